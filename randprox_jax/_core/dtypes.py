@@ -1,0 +1,100 @@
+"""Turning input into floating point, once, and keeping its precision."""
+
+from numbers import Number
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .types import Numbers, Vector
+
+Tree = TypeVar("Tree")
+
+
+def as_inexact(value: Numbers) -> Vector:
+    """Every leaf as a floating or complex JAX array; a list of numbers counts as one array.
+
+    Python scalars and integer arrays come out weakly typed, so they take the precision of the
+    data they meet. Concrete input stays concrete inside `jit`, so that it can still be checked.
+    """
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(_as_inexact_array, value, is_leaf=_is_list_of_numbers)
+
+
+def as_optional_inexact(value: Numbers | None) -> Vector | None:
+    """`as_inexact` for a field that may be left out."""
+    return None if value is None else as_inexact(value)
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(n, Number) for n in jax.tree.leaves(value))
+
+
+def _as_inexact_array(value: Any) -> Array:
+    if isinstance(value, int):
+        value = float(value)
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"Expected numbers, got {type(value).__name__}: {value!r:.60}") from error
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array * 1.0
+
+
+def inexact_leaves(tree: PyTree) -> list[Any]:
+    """The floating and complex arrays of a pytree, or their descriptions."""
+    return [
+        leaf
+        for leaf in jax.tree.leaves(tree)
+        if (eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct))
+        and jnp.issubdtype(leaf.dtype, jnp.inexact)
+    ]
+
+
+def precision(*trees: PyTree) -> np.dtype:
+    """The real dtype in which these pytrees are computed together; weak types have no say."""
+    return np.dtype(jnp.finfo(jnp.result_type(float, *inexact_leaves(trees))).dtype)
+
+
+def is_complex(tree: PyTree) -> bool:
+    """Whether any leaf is complex."""
+    return any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in inexact_leaves(tree))
+
+
+def is_weak(tree: PyTree) -> bool:
+    """Whether no leaf states a precision."""
+    return all(getattr(leaf, "weak_type", False) for leaf in inexact_leaves(tree))
+
+
+def epsilon(tree: PyTree) -> float:
+    """The spacing of floating-point numbers at 1, in the precision of a pytree."""
+    return float(jnp.finfo(precision(tree)).eps)
+
+
+def complex_dtype(dtype: np.dtype) -> np.dtype:
+    """The complex dtype whose parts have this precision."""
+    return np.result_type(dtype, np.complex64)
+
+
+def with_precision(tree: Tree, dtype: np.dtype) -> Tree:
+    """Floating leaves as `dtype`, complex ones as its complex counterpart, the rest unchanged."""
+
+    def cast(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        target = complex_dtype(dtype) if jnp.iscomplexobj(leaf) else dtype
+        if isinstance(leaf, jax.Array) and leaf.dtype == target and not leaf.weak_type:
+            return leaf
+        with jax.ensure_compile_time_eval():
+            return jax.lax.convert_element_type(leaf, target)
+
+    return jax.tree.map(cast, tree)
+
+
+def in_common_precision(owner: Tree, point: Numbers) -> tuple[Tree, Vector]:
+    """A function or operator and its argument, in the argument's precision if it states one."""
+    point = as_inexact(point)
+    dtype = precision(owner, point) if is_weak(point) else precision(point)
+    return with_precision((owner, point), dtype)

@@ -1,0 +1,148 @@
+"""The interface of a convex function."""
+
+import abc
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._core.checks import Checked
+from .._core.shapes import leading_length
+from .._core.tables import take_rows
+from .._core.types import Constant, Indices, Like, Scalar, Step, Vector
+from ._entrance import ENTRANCES
+
+
+class Function(Checked):
+    """A proper, closed, convex function of an array or a pytree of arrays.
+
+    A subclass defines `__call__` and `prox`, and declares whatever else it knows. Its methods
+    receive floating-point JAX arrays, with its own numbers in the same precision, and a step that
+    is a scalar unless `has_weighted_prox` is true.
+    """
+
+    # NumPy then leaves `scalar * function` to this class.
+    __array_ufunc__ = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, with_entrance in ENTRANCES.items():
+            if name in vars(cls):
+                setattr(cls, name, with_entrance(vars(cls)[name]))
+
+    @abc.abstractmethod
+    def __call__(self, x: Vector) -> Scalar:
+        """The value at x: a real scalar, `inf` outside the domain."""
+
+    def prox(self, v: Vector, step: Step = 1.0) -> Vector:
+        """argmin over x of step * fun(x) + |x - v|^2 / 2.
+
+        With an array of steps it is the argmin of fun(x) + sum of |x_i - v_i|^2 / (2 step_i).
+        """
+        advice = "Use it as the smooth term f." if self.is_smooth else "Split it into terms h(Kx)."
+        raise NotImplementedError(f"{type(self).__name__} has no prox. {advice}")
+
+    @ENTRANCES["grad"]
+    def grad(self, x: Vector) -> Vector:
+        """The gradient at x; for complex x, the direction of steepest ascent."""
+        if not self.is_smooth:
+            raise NotImplementedError(
+                f"{type(self).__name__} is not smooth, so it has no gradient. "
+                "Use its prox, as the term g or h."
+            )
+        return jax.tree.map(jnp.conj, jax.grad(self.__call__)(x))
+
+    def conjugate(self) -> "Function":
+        """u -> sup over x of <u, x> - fun(x)."""
+        from ._conjugate import Conjugate
+
+        return Conjugate(self)
+
+    @property
+    def smoothness(self) -> Constant:
+        """An upper bound on the Lipschitz constant of the gradient; `inf` if there is none."""
+        return math.inf
+
+    @property
+    def strong_convexity(self) -> Constant:
+        """A lower bound on the modulus of strong convexity."""
+        return 0.0
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether `grad` exists. Like every flag here, it follows from types and shapes alone."""
+        return type(self).smoothness is not Function.smoothness
+
+    @property
+    def has_prox(self) -> bool:
+        """Whether `prox` exists."""
+        return type(self).prox is not Function.prox
+
+    @property
+    def has_weighted_prox(self) -> bool:
+        """Whether `prox` takes an array of steps."""
+        return self.is_separable
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether this is a sum over entries, all of whose numbers broadcast against x."""
+        return False
+
+    @property
+    def is_indicator(self) -> bool:
+        """Whether the only values are 0 and `inf`."""
+        return False
+
+    def finite_part(self, x: Vector) -> Scalar:
+        """The value at x, leaving out terms that are indicators."""
+        return (
+            jnp.zeros((), jnp.real(jax.tree.leaves(x)[0]).dtype) if self.is_indicator else self(x)
+        )
+
+    def domain(self) -> Like | None:
+        """The shape of x that the function's numbers suggest, if any."""
+        return None
+
+    def factorized(self) -> Self:
+        """An equal function whose prox is cheaper to repeat; solvers ask once, before the loop."""
+
+        def is_inner(part: Any) -> bool:
+            return isinstance(part, Function) and part is not self
+
+        return jax.tree.map(
+            lambda part: part.factorized() if is_inner(part) else part, self, is_leaf=is_inner
+        )
+
+    def splits_by_rows(self, like: Like) -> bool:
+        """Whether this is a sum over the leading axis of an x shaped `like`.
+
+        If so, `rows` gives its terms, and `prox` takes one step per row, shaped (n, 1, ..., 1).
+        """
+        ranks = {leaf.ndim for leaf in jax.tree.leaves(like)}
+        has_arrays = any(jnp.ndim(leaf) for leaf in jax.tree.leaves(self))
+        is_unambiguous = len(ranks) == 1 or not has_arrays
+        return self.is_separable and leading_length(like) is not None and is_unambiguous
+
+    def rows(self, indices: Indices, like: Like) -> "Function":
+        """The terms at these indices of the leading axis, as a function of x[indices]."""
+        shape = jax.tree.leaves(like)[0].shape
+
+        def restrict(numbers: Any) -> Any:
+            varies = jnp.ndim(numbers) == len(shape) and len(numbers) == shape[0]
+            return take_rows(numbers, indices) if varies else numbers
+
+        return jax.tree.map(restrict, self)
+
+    def __mul__(self, factor: ArrayLike) -> "Function":
+        from ._scaled import Scaled
+
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: "Function") -> "Function":
+        from ._sum import Sum
+
+        return Sum(self, other) if isinstance(other, Function) else NotImplemented

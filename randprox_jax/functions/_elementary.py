@@ -1,0 +1,105 @@
+"""Zero, linear and squared-norm functions, and the point that is their conjugate."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core import tree
+from .._core.checks import Requirement, nonnegative
+from .._core.dtypes import as_inexact
+from .._core.numerics import squared_magnitude
+from .._core.types import Constant, Numbers, Vector
+from ._entrywise import Entrywise
+
+
+class Zero(Entrywise):
+    """0."""
+
+    def entry_values(self, x: Array) -> Array:
+        return jnp.zeros_like(jnp.real(x))
+
+    def entry_prox(self, v: Array, step: Array) -> Array:
+        return v
+
+    def conjugate(self) -> "Point":
+        return Point(0.0)
+
+    @property
+    def smoothness(self) -> Constant:
+        return 0.0
+
+
+class Linear(Entrywise):
+    """<c, x>."""
+
+    c: Vector
+
+    def __init__(self, c: Numbers):
+        self.c = as_inexact(c)
+
+    def entry_values(self, x: Array) -> Array:
+        return jnp.real(jnp.conj(self.c) * x)
+
+    def entry_prox(self, v: Array, step: Array) -> Array:
+        return v - step * self.c
+
+    def conjugate(self) -> "Point":
+        return Point(self.c)
+
+    @property
+    def smoothness(self) -> Constant:
+        return 0.0
+
+
+class Point(Entrywise):
+    """The indicator of {b}."""
+
+    b: Vector
+
+    def __init__(self, b: Numbers):
+        self.b = as_inexact(b)
+
+    def entry_values(self, x: Array) -> Array:
+        return jnp.where(x == self.b, 0.0, jnp.inf)
+
+    def entry_prox(self, v: Array, step: Array) -> Array:
+        return jnp.broadcast_to(self.b, v.shape).astype(jnp.result_type(v, self.b))
+
+    def conjugate(self) -> Linear:
+        return Linear(self.b)
+
+    @property
+    def is_indicator(self) -> bool:
+        return True
+
+
+class SquaredNorm(Entrywise):
+    """sum of weight_i |x_i - center_i|^2 / 2."""
+
+    weight: Vector
+    center: Vector
+
+    def __init__(self, weight: Numbers = 1.0, center: Numbers = 0.0):
+        self.weight, self.center = as_inexact(weight), as_inexact(center)
+
+    def requirements(self) -> Iterator[Requirement]:
+        return nonnegative("SquaredNorm: weight", self.weight)
+
+    def entry_values(self, x: Array) -> Array:
+        return self.weight * squared_magnitude(x - self.center) / 2
+
+    def entry_prox(self, v: Array, step: Array) -> Array:
+        pull = step * self.weight
+        return (v + pull * self.center) / (1 + pull)
+
+    def grad(self, x: Vector) -> Vector:
+        return self.map_leaves(lambda part, leaf: part.weight * (leaf - part.center), x)
+
+    @property
+    def smoothness(self) -> Constant:
+        return tree.largest(self.weight)
+
+    @property
+    def strong_convexity(self) -> Constant:
+        return tree.smallest(self.weight)
