@@ -1,0 +1,315 @@
+"""The clauses of the contract. Each takes a `Subject`, and asserts what applies to it."""
+
+import hypothesis
+import hypothesis.strategies as st
+import jax
+import numpy as np
+from hypothesis.extra.numpy import arrays
+
+from tests.functions import references
+from tests.functions.references import EXACT
+from tests.functions.subject import BATCH, quick_jit, single
+
+SINGLE = 100 * np.finfo(np.float32).eps
+MAGNITUDES = (1e-25, 1e-8, 1e4, 1e8, 1e25)
+
+
+def size(*vectors):
+    """The largest entry of each row."""
+    return np.max([np.abs(x).reshape(len(x), -1).max(1) for x in vectors], 0)
+
+
+def dot(x, y):
+    return np.sum(x * y, -1)
+
+
+def require(holds, what, **shown):
+    """Fail on the first row where a claim does not hold."""
+    if not np.all(holds):
+        row = np.argmin(np.reshape(holds, (len(holds), -1)).all(1))
+        lines = [f"  {name} = {np.asarray(x)[row].tolist()}" for name, x in shown.items()]
+        raise AssertionError("\n".join([f"{what} (row {row})", *lines]))
+
+
+def close(got, due, tolerance, what, **shown):
+    with np.errstate(invalid="ignore"):
+        error = size(np.where(got == due, 0, got - due))
+    require((error <= tolerance) & np.isfinite(error), what, got=got, due=due, **shown)
+
+
+def value(subject):
+    """The value is the independent one, inside the domain and outside."""
+    facts = subject.evaluate(subject.generic)
+    answers = [references.value(subject.case, subject.layout, v) for v in facts.v[:5]]
+    due, tolerance = np.transpose(answers)
+    close(facts.value[:5], due, tolerance * (1 + np.abs(due)), "value", x=facts.v)
+    if subject.function.is_smooth:
+        direction = subject.random("slope").normal(size=facts.v.shape)
+        ahead, behind = (
+            subject.evaluate(subject.inputs(facts.v + h * direction, 1.0)) for h in (1e-6, -1e-6)
+        )
+        slope = (ahead.value - behind.value) / 2e-6
+        tolerance = 1e-6 * (1 + size(slope, facts.value))
+        close(dot(facts.grad, direction), slope, tolerance, "grad against differences", x=facts.v)
+
+
+def prox(subject):
+    """The prox is the independent one, and so is the value there."""
+    if not subject.function.has_prox:
+        return
+    case, layout = subject.case, subject.layout
+    inputs = np.r_[subject.generic[:5], subject.kinks[:2], subject.kinks[5 : 5 + len(case.kinks)]]
+    facts = subject.evaluate(np.resize(inputs, subject.generic.shape))
+    for row in range(len(inputs)):
+        v, step, x = facts.v[row], facts.step[row, 0], facts.prox[row]
+        due, tolerance, least = references.prox(case, layout, v, step)
+        shown = {"v": [v], "step": [step]}
+        close(x[None], due[None], tolerance * (1 + size([v], [due])), "prox", **shown)
+        if least is not None:
+            ours = step * facts.value_at_prox[row, None] + dot(x - v, x - v) / 2
+            tolerance = references.SOLVED_VALUE * (1 + abs(least))
+            close(ours, np.array([least]), tolerance, "objective of the prox", **shown)
+
+
+def _subgradients(facts, is_indicator, who):
+    """u = (v - x) / step is a subgradient at x = prox(v), and the constants bound all pairs."""
+    x, u = facts.prox, (facts.v - facts.prox) / facts.step
+    shown = {"v": facts.v, "step": facts.step, "x": x}
+    reach = 1 + size(facts.v, x).max()
+    slack = EXACT * reach**2 / min(facts.step.min(), 1)
+    dx, du = x[None] - x[:, None], u[None] - u[:, None]
+    require(dot(dx, du) >= -slack, f"{who}: firmly nonexpansive", **shown)
+    convexity, smoothness = facts.convexity[0], facts.smoothness[0]
+    require(dot(dx, du) >= convexity * dot(dx, dx) - slack, f"{who}: strong convexity", **shown)
+    if np.isfinite(smoothness):
+        holds = dot(du, du) <= smoothness * dot(dx, du) + slack * (1 + smoothness)
+        require(holds, f"{who}: smoothness", **shown)
+    if hasattr(facts, "grad"):
+        tolerance = 10 * EXACT * reach * (1 + 1 / facts.step[:, 0])
+        close(facts.grad_at_prox, u, tolerance, f"{who}: grad at the prox", **shown)
+    if hasattr(facts, "value"):
+        values = facts.value_at_prox
+        require(np.isfinite(values), f"{who}: finite at its own prox", **shown)
+        above = values[None] - values[:, None] - dot(u[:, None], dx)
+        require(above >= -slack - EXACT * np.abs(values).max(), f"{who}: subgradient", **shown)
+        if is_indicator:
+            require(values == 0, f"{who}: 0 at its own projection", **shown)
+            outside = size(facts.v - x) > 1e-6 * reach
+            require(~outside | (facts.value == np.inf), f"{who}: inf outside", **shown)
+
+
+def _identities(subject, inputs):
+    facts = subject.evaluate(inputs)
+    shown = {"v": facts.v, "step": facts.step}
+    if subject.function.is_smooth:
+        dx, du = facts.v[None] - facts.v[:, None], facts.grad[None] - facts.grad[:, None]
+        slack = EXACT * (1 + size(facts.v, facts.grad).max()) ** 2
+        require(dot(dx, du) >= facts.convexity[0] * dot(dx, dx) - slack, "convexity", **shown)
+        if np.isfinite(smoothness := facts.smoothness[0]):
+            require(dot(du, du) <= smoothness * dot(dx, du) + slack, "smoothness", **shown)
+    if not subject.function.has_prox:
+        return
+    _subgradients(facts, subject.function.is_indicator, "function")
+    x, dual = facts.prox, facts.dual
+    reach = 1 + size(facts.v, x, dual.v, dual.prox)
+    close(dual.prox, (facts.v - x) / facts.step, 10 * EXACT * reach, "conjugate's prox", **shown)
+    _subgradients(dual, subject.conjugate.is_indicator, "conjugate")
+    if hasattr(dual, "value"):
+        total = facts.value_at_prox + dual.value_at_prox
+        close(total, dot(x, dual.prox), 10 * EXACT * reach**2, "Fenchel-Young equality", **shown)
+        gaps = dual.value[:, None] + facts.value_at_prox - dual.v @ x.T
+        require(gaps >= -EXACT * reach.max() ** 2, "Fenchel-Young inequality", **shown)
+
+
+def identities(subject):
+    """Firm nonexpansiveness, optimality, indicators, constants, Moreau and Fenchel-Young."""
+    _identities(subject, subject.generic)
+    _identities(subject, subject.kinks)
+    entries = st.floats(-8, 8, width=32, allow_subnormal=False)
+
+    @hypothesis.settings(max_examples=5, phases=[hypothesis.Phase.generate])
+    @hypothesis.given(arrays(float, (3, subject.size), elements=entries), st.floats(0.05, 20))
+    def holds(points, step):
+        # Close neighbors test the constants where they are tight.
+        points = subject.case.scale * points
+        _identities(subject, subject.inputs(np.r_[points, points[0] + subject.points / 16], step))
+
+    holds()
+
+
+def structure(subject):
+    """`is_separable`, steps per entry and per row, `rows` and `factorized` mean what they say."""
+    function, layout, random = subject.function, subject.layout, subject.random("structure")
+    if not function.has_prox:
+        return
+    facts = subject.evaluate(subject.generic)
+    tolerance = 100 * EXACT * (1 + size(facts.v, facts.prox))
+
+    def prox_at(points, steps):
+        return subject.evaluate(subject.inputs(points, steps))
+
+    def is_prox(x, steps, what):
+        """x is the prox with these steps if (v - x) / steps is a subgradient there."""
+        again = prox_at(x + (facts.v - x) / steps, 1.0)
+        close(x, again.prox, tolerance, what, v=facts.v, steps=steps)
+        return again.value_at_prox
+
+    if function.is_separable:
+        mask = layout.per_entry(lambda shape: random.random(shape) < 0.5)
+        mixed = prox_at(np.where(mask, facts.v, facts.v[::-1]), subject.steps).prox
+        due = np.where(mask, facts.prox, prox_at(facts.v[::-1], subject.steps).prox)
+        close(mixed, due, tolerance, "is_separable", v=facts.v)
+
+    def draw(shape):
+        return np.exp(random.uniform(-2, 2, shape))
+
+    steps = np.array([layout.per_entry(draw) for _ in range(BATCH)])
+    count = layout.shapes[0][0] if subject.splits else 1
+    # Rows of `structured` come in runs that share a point and put each term first in turn.
+    orders = np.array([np.roll(np.arange(count, dtype=np.int32), -row) for row in range(BATCH)])
+    got = subject.structured(subject.generic, steps, orders)
+    if "factorized" in got:
+        close(got["factorized"], facts.prox, tolerance, "factorized", v=facts.v)
+    if "weighted" in got:
+        is_prox(got["weighted"], steps, "weighted prox")
+    if "rows" in got:
+
+        def per_row(leaf):
+            first = leaf.real.reshape(count, -1)[:, 0].reshape(count, *[1] * (leaf.ndim - 1))
+            return np.broadcast_to(first * (1 + 1j * subject.case.complex), leaf.shape)
+
+        def by_rows(flat):
+            spread = jax.tree.map(per_row, layout.unflatten(flat))
+            return layout.flatten(spread if subject.case.complex else jax.tree.map(np.real, spread))
+
+        total = is_prox(got["rows"], np.array([by_rows(s) for s in steps]), "prox of rows")[:1]
+        assert count <= BATCH, f"a case that splits has at most {BATCH} rows"
+        same = (np.repeat(x[:1], BATCH, 0) for x in (subject.generic, steps))
+        terms = subject.structured(*same, orders)["first_row_value"][:count]
+        close(terms.sum()[None], total, 1e-7 * (1 + np.abs(terms).sum()), "sum of the rows")
+
+
+def _agrees_in_single(subject, inputs, floor):
+    """The error is that of rounding the answer, the input and the parameters, times a constant."""
+    name = "prox" if subject.function.has_prox else "grad"
+    low, high = subject.evaluate(inputs, np.float32), subject.evaluate(inputs)
+    shown = {"v": high.v, "step": high.step}
+    if hasattr(high, name):
+        due, random = getattr(high, name), subject.random("rounding")
+        nudged = (inputs * (1 + SINGLE * random.uniform(-1, 1, inputs.shape)) for _ in range(4))
+        moved = size(*(getattr(subject.evaluate(other), name) - due for other in nudged))
+        tolerance = moved + SINGLE * (size(due) + floor) + 1e-36
+        in_range = size(due) < 1e36
+        got = np.where(in_range[:, None], getattr(low, name), due)
+        close(got, due, tolerance, f"{name} in float32", **shown)
+    if subject.function.has_prox and subject.function.is_indicator:
+        require(low.value_at_prox == 0, "0 at its own projection in float32", x=low.prox, **shown)
+    if low.dual is not None:
+        tolerance = (tolerance + SINGLE * size(high.v)) / high.step[:, 0]
+        close(low.dual.prox, high.dual.prox, tolerance, "conjugate's prox in float32", **shown)
+        if subject.conjugate.is_indicator and hasattr(low.dual, "value"):
+            what = "conjugate: 0 at its own projection in float32"
+            require(low.dual.value_at_prox == 0, what, x=low.dual.prox, **shown)
+    return low, high
+
+
+def float32(subject):
+    """float32 stays float32, and is as accurate as it can be."""
+    for inputs in (subject.kinks, subject.generic):
+        low, high = _agrees_in_single(subject, inputs, 1 + size(inputs[:, : subject.size]))
+    for facts, dtype in ((low, np.float32), (low.dual, np.float32), (high, np.float64)):
+        for name in ("value", "prox", "grad"):
+            assert not hasattr(facts, name) or getattr(facts, name).dtype == dtype, name
+    tolerance = 10 * SINGLE * (1 + np.abs(high.value) + size(high.v))
+    close(low.value, high.value, tolerance, "value in float32", x=high.v)
+    require(np.isfinite(low.value_at_prox) | (not hasattr(low, "prox")), "finite", v=high.v)
+    # Parameters in float64 must not promote the answer.
+    x = jax.eval_shape(subject.unpack, subject.generic[0].astype(np.float32))[1]
+    if subject.function.has_prox:
+        answer = jax.eval_shape(lambda x: subject.function.prox(x, np.float64(0.5)), x)
+        assert jax.tree.map(lambda a: a.dtype, answer) == jax.tree.map(lambda a: a.dtype, x)
+
+
+def extremes(subject):
+    """Huge and tiny input in float32 gives the answer of float64."""
+    if not subject.function.has_prox:
+        return
+    for magnitude in MAGNITUDES:
+        points = single(magnitude * subject.points)
+        floor = 1 + size(points) if subject.case.cancels else 0
+        _agrees_in_single(subject, subject.inputs(points, subject.steps), floor)
+
+
+def _directions(subject, purpose, separate):
+    """Random directions; with `separate`, rows take turns to move point, step and parameters."""
+    directions = subject.random(purpose).normal(size=subject.generic.shape)
+    parameters = np.where(np.isfinite(subject.parameters), subject.parameters, 0)
+    directions[:, subject.size + 1 :] *= parameters
+    if separate:
+        part = np.sign(np.arange(directions.shape[1]) - subject.size) + 1
+        turn = np.arange(BATCH)[:, None] % 4
+        directions *= (turn == part) | (turn == 3)
+    return directions
+
+
+def _is_differentiable(subject):
+    return subject.function.has_prox or subject.function.is_smooth
+
+
+def derivatives(subject):
+    """Both modes match differences wherever a derivative exists, and are finite elsewhere."""
+    if not _is_differentiable(subject):
+        return
+    name, h = "prox" if subject.function.has_prox else "grad", 1e-6
+    cotangent = subject.random("cotangent").normal(size=subject.points.shape)
+    for inputs, is_generic in ((subject.generic, True), (subject.kinks, False)):
+        direction = _directions(subject, "direction", separate=is_generic)
+        shown = {"inputs": inputs, "direction": direction}
+        answer, forward, reverse = subject.first_order(inputs, direction, cotangent)
+        require(np.isfinite(np.c_[forward, reverse]), "finite", got=reverse, **shown)
+        behind, here, ahead = (
+            getattr(subject.evaluate(inputs + t * direction), name) for t in (-h, 0, h)
+        )
+        close(answer, here, EXACT * (1 + size(here)), "answer under differentiation", **shown)
+        slope = (ahead - behind) / (2 * h)
+        reach = 1 + size(slope, here)
+        exists = is_generic | (size(ahead - 2 * here + behind) < 1e-5 * h * reach)
+        due = np.where(exists[:, None], slope, forward)
+        close(forward, due, (1e-6 if is_generic else 1e-4) * reach, "forward mode", **shown)
+        due = dot(cotangent, forward)
+        close(dot(reverse, direction), due, 10 * EXACT * reach, "reverse mode", **shown)
+
+
+def second_derivatives(subject):
+    """Forward and reverse over forward match differences, and are finite at kinks."""
+    if not _is_differentiable(subject):
+        return
+    first, second = (_directions(subject, purpose, separate=False) for purpose in "ab")
+    cotangent, h = subject.random("cotangent").normal(size=subject.points.shape), 1e-6
+    forward, reverse = subject.second_order(subject.generic, first, second, cotangent)
+    behind, ahead = (
+        subject.first_order(subject.generic + t * second, first, cotangent)[1] for t in (-h, h)
+    )
+    due, shown = (ahead - behind) / (2 * h), {"inputs": subject.generic}
+    reach = 1 + size(due, ahead)
+    close(forward, due, 1e-5 * reach, "forward over forward", **shown)
+    close(dot(reverse, second), dot(cotangent, forward), 1e-7 * reach, "reverse over", **shown)
+    at_kinks = np.concatenate(subject.second_order(subject.kinks, first, second, cotangent), 1)
+    require(np.isfinite(at_kinks), "finite second derivatives", inputs=subject.kinks, got=at_kinks)
+
+
+def unbatched(subject):
+    """Built from concrete numbers and passed to plain `jit`, it gives what the batch gave."""
+    if not subject.function.has_prox:
+        return
+    facts, layout = subject.evaluate(subject.generic), subject.layout
+    program = quick_jit(lambda function, v, step: function.prox(v, step))
+    got = [
+        layout.flatten(program(subject.function, layout.unflatten(v), step))
+        for v, step in zip(subject.points, subject.steps, strict=True)
+    ]
+    close(np.array(got), facts.prox, EXACT * (1 + size(facts.v)), "prox alone", v=facts.v)
+
+
+CLAUSES = (value, prox, identities, structure, float32, extremes, derivatives)
+SLOW_CLAUSES = (second_derivatives, unbatched)
