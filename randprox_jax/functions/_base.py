@@ -2,7 +2,8 @@
 
 import abc
 import math
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,8 @@ class Function(Checked):
 
     # NumPy then leaves `scalar * function` to this class.
     __array_ufunc__ = None
+    # True of a function that hands its steps to inner functions, which accept or refuse them.
+    _forwards_steps: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -107,23 +110,14 @@ class Function(Checked):
 
     def factorized(self) -> Self:
         """An equal function whose prox is cheaper to repeat; solvers ask once, before the loop."""
-
-        def is_inner(part: Any) -> bool:
-            return isinstance(part, Function) and part is not self
-
-        return jax.tree.map(
-            lambda part: part.factorized() if is_inner(part) else part, self, is_leaf=is_inner
-        )
+        return self._map_parts(lambda inner: inner.factorized(), lambda numbers: numbers)
 
     def splits_by_rows(self, like: Like) -> bool:
         """Whether this is a sum over the leading axis of an x shaped `like`.
 
         If so, `rows` gives its terms, and `prox` takes one step per row, shaped (n, 1, ..., 1).
         """
-        ranks = {leaf.ndim for leaf in jax.tree.leaves(like)}
-        has_arrays = any(jnp.ndim(leaf) for leaf in jax.tree.leaves(self))
-        is_unambiguous = len(ranks) == 1 or not has_arrays
-        return self.is_separable and leading_length(like) is not None and is_unambiguous
+        return self.is_separable and has_plain_rows(self, like)
 
     def rows(self, indices: Indices, like: Like) -> "Function":
         """The terms at these indices of the leading axis, as a function of x[indices]."""
@@ -133,7 +127,18 @@ class Function(Checked):
             varies = jnp.ndim(numbers) == len(shape) and len(numbers) == shape[0]
             return take_rows(numbers, indices) if varies else numbers
 
-        return jax.tree.map(restrict, self)
+        return self._map_parts(lambda inner: inner.rows(indices, like), restrict)
+
+    def _map_parts(self, on_function: Callable[..., Any], on_numbers: Callable[..., Any]) -> Self:
+        """A copy with each inner function, and each array outside of those, replaced."""
+
+        def is_inner(part: Any) -> bool:
+            return isinstance(part, Function) and part is not self
+
+        def replace(part: Any) -> Any:
+            return on_function(part) if is_inner(part) else on_numbers(part)
+
+        return jax.tree.map(replace, self, is_leaf=is_inner)
 
     def __mul__(self, factor: ArrayLike) -> "Function":
         from ._scaled import Scaled
@@ -146,3 +151,21 @@ class Function(Checked):
         from ._sum import Sum
 
         return Sum(self, other) if isinstance(other, Function) else NotImplemented
+
+    def __radd__(self, other: int) -> "Function":
+        # The built-in `sum` starts from 0.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+
+def has_plain_rows(numbers: Any, like: Like) -> bool:
+    """Whether x has a leading axis, and shapes alone tell which numbers vary along it."""
+    ranks = {leaf.ndim for leaf in jax.tree.leaves(like)}
+    has_arrays = any(jnp.ndim(leaf) for leaf in jax.tree.leaves(numbers))
+    return leading_length(like) is not None and (len(ranks) == 1 or not has_arrays)
+
+
+def require_function(name: str, value: Any) -> Function:
+    """The value, which must be a function of this library."""
+    if not isinstance(value, Function):
+        raise TypeError(f"{name} must be a Function, such as L1Norm(), got {value!r:.60}")
+    return value

@@ -6,11 +6,19 @@ import jax.numpy as jnp
 
 from .._core import tree
 from .._core.numerics import safe_divide
-from .._core.types import Constant, Indices, Like, Scalar, Step, Vector
+from .._core.types import Constant, Scalar, Step, Vector
 from ._base import Function
+from ._rule import Rule
 
 
-class Conjugate(Function):
+def inverse(constant: Constant) -> Constant:
+    """1 / constant, with 1 / 0 = inf: how the two constants of a conjugate pair are related."""
+    if isinstance(constant, float):
+        return 1 / constant if constant else math.inf
+    return safe_divide(1.0, jnp.asarray(constant), math.inf)
+
+
+class Conjugate(Rule):
     """u -> sup over x of <u, x> - fun(x), with its prox by Moreau's identity."""
 
     function: Function
@@ -29,34 +37,13 @@ class Conjugate(Function):
         return self.function
 
     @property
-    def smoothness(self) -> Constant:
-        return safe_divide(1.0, self.function.strong_convexity, math.inf)
-
-    @property
     def strong_convexity(self) -> Constant:
-        return safe_divide(1.0, jnp.asarray(self.function.smoothness), math.inf)
+        return inverse(self.function.smoothness)
 
     @property
     def is_smooth(self) -> bool:
         return False
 
     @property
-    def has_prox(self) -> bool:
-        return self.function.has_prox
-
-    @property
-    def has_weighted_prox(self) -> bool:
-        return self.function.has_weighted_prox
-
-    @property
-    def is_separable(self) -> bool:
-        return self.function.is_separable
-
-    def domain(self) -> Like | None:
-        return self.function.domain()
-
-    def splits_by_rows(self, like: Like) -> bool:
-        return self.function.splits_by_rows(like)
-
-    def rows(self, indices: Indices, like: Like) -> Function:
-        return Conjugate(self.function.rows(indices, like))
+    def is_indicator(self) -> bool:
+        return False

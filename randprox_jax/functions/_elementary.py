@@ -8,9 +8,11 @@ from jaxtyping import Array
 from .._core import tree
 from .._core.checks import Requirement, nonnegative
 from .._core.dtypes import as_inexact
-from .._core.numerics import squared_magnitude
+from .._core.numerics import safe_divide, squared_magnitude
 from .._core.types import Constant, Numbers, Vector
 from ._entrywise import Entrywise
+from ._paired import Paired
+from ._scalar import indicator
 
 
 class Zero(Entrywise):
@@ -61,7 +63,7 @@ class Point(Entrywise):
         self.b = as_inexact(b)
 
     def entry_values(self, x: Array) -> Array:
-        return jnp.where(x == self.b, 0.0, jnp.inf)
+        return indicator(x == self.b)
 
     def entry_prox(self, v: Array, step: Array) -> Array:
         return jnp.broadcast_to(self.b, v.shape).astype(jnp.result_type(v, self.b))
@@ -74,11 +76,12 @@ class Point(Entrywise):
         return True
 
 
-class SquaredNorm(Entrywise):
+class SquaredNorm(Paired):
     """sum of weight_i |x_i - center_i|^2 / 2."""
 
     weight: Vector
     center: Vector
+    conjugate_is_smooth = True
 
     def __init__(self, weight: Numbers = 1.0, center: Numbers = 0.0):
         self.weight, self.center = as_inexact(weight), as_inexact(center)
@@ -91,7 +94,14 @@ class SquaredNorm(Entrywise):
 
     def entry_prox(self, v: Array, step: Array) -> Array:
         pull = step * self.weight
-        return (v + pull * self.center) / (1 + pull)
+        return v / (1 + pull) + pull / (1 + pull) * self.center
+
+    def conjugate_values(self, u: Array) -> Array:
+        quadratic = safe_divide(squared_magnitude(u), 2 * self.weight, indicator(u == 0))
+        return quadratic + jnp.real(jnp.conj(self.center) * u)
+
+    def conjugate_prox(self, v: Array, step: Array) -> Array:
+        return safe_divide(self.weight, self.weight + step) * (v - step * self.center)
 
     def grad(self, x: Vector) -> Vector:
         return self.map_leaves(lambda part, leaf: part.weight * (leaf - part.center), x)

@@ -10,7 +10,7 @@ import numpy as np
 from .._core import tree
 from .._core.checks import Requirement, is_concrete
 from .._core.dtypes import as_inexact, in_common_precision, precision, with_precision
-from .._core.shapes import broadcasts_to, describe
+from .._core.shapes import broadcasts_to, describe, like_of
 from .._core.types import Numbers, Scalar, Step, Vector
 
 
@@ -42,7 +42,10 @@ def _prox_entrance(prox: Callable[..., Vector]) -> Callable[..., Vector]:
 
 
 def _checked_step(function: Any, step: Numbers, v: Vector) -> Step:
-    """A scalar, or a pytree with the structure of v whose leaves broadcast against it."""
+    """A scalar, or a pytree with the structure of v whose leaves broadcast against it.
+
+    A function that forwards its steps gets them as they came, so that a scalar stays one.
+    """
     name = type(function).__name__
     step = with_precision(as_inexact(step), precision(v))
     for leaf in filter(is_concrete, jax.tree.leaves(step)):
@@ -50,12 +53,26 @@ def _checked_step(function: Any, step: Numbers, v: Vector) -> Step:
         Requirement(known >= 0, f"{name}: step must be at least 0, got {{}}", known).enforce()
     if isinstance(step, jax.Array) and step.ndim == 0:
         return step
-    if not function.has_weighted_prox:
-        raise ValueError(
-            f"{name} is not separable and has no weighted prox, so step must be a scalar, "
-            f"got shape {describe(step)}"
-        )
-    return fitted(f"{name}: step", step, v)
+    if function._forwards_steps:
+        fitted(f"{name}: step", step, v)
+        return step
+    if function.has_weighted_prox:
+        return fitted(f"{name}: step", step, v)
+    splits = function.splits_by_rows(like_of(v))
+    if splits and _is_one_per_row(spread := fitted(f"{name}: step", step, v), v):
+        return spread
+    per_row = " or one per row, shaped (n, 1, ..., 1)" if splits else ""
+    raise ValueError(
+        f"{name} is not separable and has no weighted prox, so step must be a scalar{per_row}, "
+        f"got shape {describe(step)}"
+    )
+
+
+def _is_one_per_row(step: Step, v: Vector) -> bool:
+    pairs = zip(jax.tree.leaves(step), jax.tree.leaves(v), strict=True)
+    return all(
+        own.size == 1 or own.shape == leaf.shape[:1] + (1,) * (leaf.ndim - 1) for own, leaf in pairs
+    )
 
 
 def fitted(name: str, numbers: Vector, x: Vector) -> Vector:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core import tree
+from .._core.dtypes import is_complex
 from .._core.shapes import like_of
 from .._core.types import Like, Scalar, Step, Vector
 from ._base import Function
@@ -23,6 +24,8 @@ class Entrywise(Function):
     Each field is a scalar, an array that broadcasts against x, or a pytree shaped like x. A
     subclass is written for one array, and sees the fields that belong to that array.
     """
+
+    takes_complex: ClassVar[bool] = True
 
     @abc.abstractmethod
     def entry_values(self, x: Array) -> Array:
@@ -49,6 +52,8 @@ class Entrywise(Function):
     def map_leaves(self, method: Callable[..., Array], x: Vector, *rest: Vector) -> Vector:
         """method(part, leaf of x, leaves of rest), where `part` holds that leaf's numbers."""
         name = type(self).__name__
+        if not self.takes_complex and is_complex(x):
+            raise ValueError(f"{name} is defined for real input only, got complex numbers")
         numbers = {key: fitted(f"{name}: {key}", n, x) for key, n in self._numbers().items()}
 
         def apply(leaf: Array, *others: Array) -> Array:
