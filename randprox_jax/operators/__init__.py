@@ -2,7 +2,26 @@
 
 from ._base import Operator
 from ._convert import as_operator
-from ._elementary import Identity, Replicate
+from ._diagonal import Diagonal
+from ._differences import Difference, Gradient, SymmetrizedGradient
+from ._elementary import Identity, Part, Replicate
+from ._from_function import FromFunction
 from ._stack import Stack
+from ._transforms import DCT, Fourier, Haar
 
-__all__ = ["Identity", "Operator", "Replicate", "Stack", "as_operator"]
+__all__ = [
+    "DCT",
+    "Diagonal",
+    "Difference",
+    "Fourier",
+    "FromFunction",
+    "Gradient",
+    "Haar",
+    "Identity",
+    "Operator",
+    "Part",
+    "Replicate",
+    "Stack",
+    "SymmetrizedGradient",
+    "as_operator",
+]

@@ -1,21 +1,25 @@
-"""The interface of a linear operator, and the operators that its algebra produces."""
+"""The interface of a linear operator."""
 
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import tree
-from .._core.checks import Checked, require_scalar
-from .._core.dtypes import as_inexact, in_common_precision
-from .._core.numerics import squared_magnitude
+from .._core.checks import Checked
+from .._core.dtypes import epsilon, in_common_precision
+from .._core.numerics import safe_sqrt
+from .._core.shapes import like_of
 from .._core.types import Constant, Indices, Like, Numbers, Vector
+from ._entries import Entries, Widths
 from ._spectrum import Spectrum, estimate_spectrum
+
+if TYPE_CHECKING:
+    from ._sparse import Sparse
 
 
 def _with_entrance(method: Callable[[Any, Vector], Vector]) -> Callable[[Any, Numbers], Vector]:
@@ -24,6 +28,13 @@ def _with_entrance(method: Callable[[Any, Vector], Vector]) -> Callable[[Any, Nu
         return method(*in_common_precision(self, point))
 
     return entrance
+
+
+class Diagonalization(NamedTuple):
+    """K'K = basis' diag(eigenvalues) basis, where basis' basis = I and the basis is fast."""
+
+    basis: "Operator"
+    eigenvalues: Vector
 
 
 class Operator(Checked):
@@ -54,10 +65,15 @@ class Operator(Checked):
     def domain(self, output: Like | None = None) -> Like | None:
         """The shape of x, given that of Kx if it is known; None if it cannot be told."""
 
+    def exact_spectrum(self) -> Spectrum | None:
+        """Tight bounds on the squared singular values, or None if they take an estimate."""
+        return None
+
     def spectrum(self) -> Spectrum:
-        """Bounds on the squared singular values. Override it where they have a closed form."""
-        like = self.domain()
-        if like is None:
+        """Bounds on the squared singular values: exact where possible, else estimated."""
+        if (exact := self.exact_spectrum()) is not None:
+            return exact
+        if (like := self.domain()) is None:
             raise ValueError(
                 f"The norm of {type(self).__name__} depends on the shape of x, which it does not "
                 "know. Give it a shape, or state the norm with `with_norm`."
@@ -66,12 +82,38 @@ class Operator(Checked):
 
     def norm(self) -> Float[Array, ""]:
         """An upper bound on |K|: exact where possible, else estimated with a margin of 2%."""
-        return jnp.sqrt(self.spectrum().largest)
+        square = self.spectrum().largest
+        root = safe_sqrt(square)
+        is_exact = (root == jnp.round(root)) & (root < 2**11) & (root * root == square)
+        return jnp.where(is_exact, root, root * (1 + 4 * epsilon(root)))
+
+    def with_norm(self, value: ArrayLike) -> "Operator":
+        """The same map, with |K| taken to be `value` in place of an estimate."""
+        from ._stated import WithNorm
+
+        return WithNorm(self, value)
 
     @property
     def frame_bound(self) -> Constant | None:
         """c where KK' = c I follows from the operator's type, else None."""
         return None
+
+    @property
+    def isometry_bound(self) -> Constant | None:
+        """c where K'K = c I follows from the operator's type, else None."""
+        return None
+
+    @property
+    def diagonal(self) -> Vector | None:
+        """d where Kx = d * x follows from the operator's type, else None."""
+        return None
+
+    def diagonalization(self) -> Diagonalization | None:
+        """K'K in a basis that makes it diagonal, if the operator's type gives one."""
+        from ._elementary import Identity
+
+        bound = self.isometry_bound
+        return None if bound is None else Diagonalization(Identity(), bound)
 
     @property
     def has_rows(self) -> bool:
@@ -84,111 +126,79 @@ class Operator(Checked):
 
     def squared_row_norms(self, like: Like) -> Float[Array, " rows"]:
         """Upper bounds on |K_i|^2, where K_i x = (Kx)[i] and x is shaped `like`."""
-        rows = jax.tree.leaves(jax.eval_shape(self.__call__, like))[0].shape[0]
+        rows = jax.tree.leaves(self.image(like))[0].shape[0]
         return jnp.full(rows, self.spectrum().largest)
 
     def add_adjoint(self, x: Vector, u: Vector) -> Vector:
         """x + K'u. Sparse rows touch only their own entries of x."""
         return tree.add(x, self.adjoint(u))
 
+    def image(self, like: Like) -> Like:
+        """The shape of Kx for an x shaped `like`."""
+        return jax.eval_shape(lambda x: self(x), like)
+
+    @property
+    def widths(self) -> Widths | None:
+        """How many of its `entries` a row and a column can hold; None if it has no `entries`."""
+        return None
+
+    def entries(self, like: Like) -> Entries:
+        """The matrix on the raveled x and Kx, as triples."""
+        raise NotImplementedError(
+            f"{type(self).__name__} cannot list its entries. Give the operator as a matrix."
+        )
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether `as_sparse` exists."""
+        return self.widths is not None
+
+    def as_sparse(self, like: Like) -> "Sparse":
+        """The matrix that maps the raveled x to the raveled Kx, with leaves in pytree order."""
+        from ._sparse import Sparse
+
+        like = like_of(like)
+        shape = (tree.size(self.image(like)), tree.size(like))
+        return Sparse.from_entries(self.entries(like), shape)
+
     @property
     def T(self) -> "Operator":
         """The adjoint K', as an operator."""
+        from ._algebra import Adjoint
+
         return Adjoint(self)
 
     def __matmul__(self, other: Any) -> "Operator":
-        from ._convert import as_operator
+        from ._algebra import Product
 
-        return Product(self, as_operator(other))
+        return Product(self, other)
 
     def __rmatmul__(self, other: Any) -> "Operator":
-        from ._convert import as_operator
+        from ._algebra import Product
 
-        return Product(as_operator(other), self)
+        return Product(other, self)
 
     def __mul__(self, factor: ArrayLike) -> "Operator":
+        from ._algebra import Scaled
+
         return Scaled(self, factor)
 
     __rmul__ = __mul__
 
     def __neg__(self) -> "Operator":
-        return Scaled(self, -1.0)
+        return self * -1.0
 
+    def __add__(self, other: Any) -> "Operator":
+        from ._algebra import Sum
 
-class Adjoint(Operator):
-    """u -> K'u."""
+        return Sum(self, other)
 
-    operator: Operator
+    __radd__ = __add__
 
-    def __call__(self, x: Vector) -> Vector:
-        return self.operator.adjoint(x)
+    def __sub__(self, other: Any) -> "Operator":
+        from ._convert import as_operator
 
-    def adjoint(self, u: Vector) -> Vector:
-        return self.operator(u)
+        return self + -as_operator(other)
 
-    def domain(self, output: Like | None = None) -> Like | None:
-        like = self.operator.domain() if output is None else output
-        return None if like is None else jax.eval_shape(self.operator.__call__, like)
-
-    def spectrum(self) -> Spectrum:
-        return self.operator.spectrum().transposed()
-
-    @property
-    def T(self) -> Operator:
-        return self.operator
-
-
-class Scaled(Operator):
-    """x -> factor Kx."""
-
-    operator: Operator
-    factor: Array = eqx.field(converter=as_inexact)
-
-    def __check_init__(self) -> None:
-        require_scalar("The factor of an operator", self.factor)
-
-    def __call__(self, x: Vector) -> Vector:
-        return tree.scale(self.factor, self.operator(x))
-
-    def adjoint(self, u: Vector) -> Vector:
-        return self.operator.adjoint(tree.scale(jnp.conj(self.factor), u))
-
-    def domain(self, output: Like | None = None) -> Like | None:
-        return self.operator.domain(output)
-
-    def spectrum(self) -> Spectrum:
-        return tree.scale(squared_magnitude(self.factor), self.operator.spectrum())
-
-    @property
-    def frame_bound(self) -> Constant | None:
-        bound = self.operator.frame_bound
-        return None if bound is None else squared_magnitude(self.factor) * bound
-
-    @property
-    def has_rows(self) -> bool:
-        return self.operator.has_rows
-
-    def rows(self, indices: Indices, like: Like) -> Operator:
-        return Scaled(self.operator.rows(indices, like), self.factor)
-
-    def squared_row_norms(self, like: Like) -> Float[Array, " rows"]:
-        return squared_magnitude(self.factor) * self.operator.squared_row_norms(like)
-
-    def add_adjoint(self, x: Vector, u: Vector) -> Vector:
-        return self.operator.add_adjoint(x, tree.scale(jnp.conj(self.factor), u))
-
-
-class Product(Operator):
-    """x -> outer(inner(x))."""
-
-    outer: Operator
-    inner: Operator
-
-    def __call__(self, x: Vector) -> Vector:
-        return self.outer(self.inner(x))
-
-    def adjoint(self, u: Vector) -> Vector:
-        return self.inner.adjoint(self.outer.adjoint(u))
-
-    def domain(self, output: Like | None = None) -> Like | None:
-        return self.inner.domain(self.outer.domain(output))
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other

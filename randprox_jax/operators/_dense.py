@@ -3,18 +3,21 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._core import tree
 from .._core.dtypes import as_inexact
 from .._core.numerics import squared_magnitude
 from .._core.shapes import describe
 from .._core.tables import take_rows
-from .._core.types import Indices, Like
+from .._core.types import Constant, Indices, Like
 from ._base import Operator
-from ._spectrum import Spectrum, estimate_spectrum, gram_spectrum
+from ._entries import Entries, Widths
+from ._spectrum import Spectrum, gram_spectrum, power_of_two
 
 # Up to this many rows or columns, one matrix product and an eigendecomposition beat Lanczos.
-_GRAM_SIZE = 1024
+GRAM_SIZE = 1024
 # Accelerators otherwise multiply float32 matrices in lower precision, which no solve survives.
 _FULL = jax.lax.Precision.HIGHEST
 
@@ -63,10 +66,12 @@ class Dense(Operator):
     def domain(self, output: Like | None = None) -> Like:
         return matrix_domain(self.matrix.shape[1], self.matrix, output)
 
-    def spectrum(self) -> Spectrum:
-        if min(self.matrix.shape) > _GRAM_SIZE:
-            return estimate_spectrum(self, self.domain())
-        return _exact_spectrum(self.matrix)
+    def exact_spectrum(self) -> Spectrum | None:
+        return None if min(self.matrix.shape) > GRAM_SIZE else _exact_spectrum(self.matrix)
+
+    @property
+    def frame_bound(self) -> Constant | None:
+        return tree.squared_norm(self.matrix) if self.matrix.shape[0] == 1 else None
 
     @property
     def has_rows(self) -> bool:
@@ -78,10 +83,21 @@ class Dense(Operator):
     def squared_row_norms(self, like: Like) -> Float[Array, " rows"]:
         return jnp.sum(squared_magnitude(self.matrix), axis=1)
 
+    @property
+    def widths(self) -> Widths:
+        return Widths()
+
+    def entries(self, like: Like) -> Entries:
+        rows, columns = np.indices(self.matrix.shape, np.int32, sparse=True)
+        return Entries.of(self.matrix, rows, columns).along_leading_axis(like.shape[1:])
+
 
 @jax.jit
 def _exact_spectrum(matrix: Inexact[Array, "rows columns"]) -> Spectrum:
     rows, columns = matrix.shape
     axis = 0 if columns <= rows else 1
+    matrix = jax.lax.stop_gradient(matrix)
+    unit = power_of_two(jnp.max(jnp.abs(matrix)))
+    matrix = matrix / unit
     gram = jnp.tensordot(jnp.conj(matrix), matrix, (axis, axis), precision=_FULL)
-    return gram_spectrum(gram, columns, rows)
+    return gram_spectrum(gram, columns, rows).in_units(unit)

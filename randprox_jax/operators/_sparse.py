@@ -1,6 +1,6 @@
 """Sparse matrices, stored by rows."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,14 +10,16 @@ import scipy.sparse
 from jax.experimental import sparse
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._core.checks import is_concrete
+from .._core import tree
 from .._core.dtypes import as_inexact
 from .._core.numerics import squared_magnitude
 from .._core.segments import Segments, segment_add, segment_dot
+from .._core.shapes import like_of
 from .._core.tables import take_rows
-from .._core.types import Indices, Like
+from .._core.types import Constant, Indices, Like
 from ._base import Operator
 from ._dense import matrix_domain, require_leading_length
+from ._entries import NOWHERE, Entries, Widths, array_module
 
 
 class Sparse(Operator):
@@ -39,12 +41,16 @@ class Sparse(Operator):
             )
         self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
         with jax.ensure_compile_time_eval():
-            read = _from_scipy if scipy.sparse.issparse(matrix) else _from_jax
-            values, *indices = read(matrix)
+            values, *indices = _read(matrix)
             self.values = as_inexact(values)
             self.row_indices, self.column_indices, self.row_starts = (
                 jnp.asarray(index.astype(np.int32)) for index in indices
             )
+
+    @classmethod
+    def from_entries(cls, entries: Entries, shape: tuple[int, int]) -> "Sparse":
+        """The matrix with these triples; those outside the shape are left out."""
+        return cls(_Triples(entries, shape))
 
     def __call__(self, x: Array) -> Array:
         require_leading_length(x, self.shape[1], self.shape)
@@ -69,6 +75,35 @@ class Sparse(Operator):
     def squared_row_norms(self, like: Like) -> Float[Array, " rows"]:
         squares = squared_magnitude(self.values)
         return jax.ops.segment_sum(squares, self.row_indices, self.shape[0])
+
+    @property
+    def frame_bound(self) -> Constant | None:
+        return tree.squared_norm(self.values) if self.shape[0] == 1 else None
+
+    @property
+    def widths(self) -> Widths:
+        return Widths()
+
+    def entries(self, like: Like) -> Entries:
+        own = Entries.of(self.values, self.row_indices, self.column_indices)
+        return own.along_leading_axis(like.shape[1:])
+
+    def as_sparse(self, like: Like) -> "Sparse":
+        return self if self.image(like_of(like)).ndim == 1 else super().as_sparse(like)
+
+    @property
+    def T(self) -> "Sparse":
+        """The adjoint, stored by its own rows. It costs one sort of the nonzeros."""
+        own = Entries.of(self.values, self.row_indices, self.column_indices)
+        xp = array_module(own.columns, self.row_starts)
+        is_stored = xp.arange(len(self.values)) < xp.asarray(self.row_starts)[-1]
+        own = own._replace(columns=xp.where(is_stored, own.columns, NOWHERE))
+        return Sparse.from_entries(own.adjoint(), self.shape[::-1])
+
+
+class _Triples(NamedTuple):
+    entries: Entries
+    shape: tuple[int, int]
 
 
 class SparseRows(Operator):
@@ -97,6 +132,12 @@ def _product(values: Array, sources: Array, targets: Array, length: int, x: Arra
     return jnp.zeros((length, *x.shape[1:]), terms.dtype).at[targets].add(terms, **options)
 
 
+def _read(matrix: Any) -> tuple[Any, ...]:
+    if isinstance(matrix, _Triples):
+        return _from_triples(matrix)
+    return _from_scipy(matrix) if scipy.sparse.issparse(matrix) else _from_jax(matrix)
+
+
 def _from_scipy(matrix: Any) -> tuple[Any, ...]:
     by_rows = scipy.sparse.csr_array(matrix)
     if by_rows.nnz == 0:
@@ -118,15 +159,19 @@ def _from_jax(matrix: sparse.BCOO | sparse.BCSR) -> tuple[Any, ...]:
     if matrix.nse == 0:
         return _from_scipy(scipy.sparse.csr_array(matrix.shape, dtype=matrix.dtype))
     entries = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
-    xp: Any = np if is_concrete(entries.indices) else jnp
-    height, width = matrix.shape
-    rows, columns = xp.asarray(entries.indices).T
+    return _from_triples(_Triples(Entries.of(entries.data, *entries.indices.T), matrix.shape))
+
+
+def _from_triples(matrix: _Triples) -> tuple[Any, ...]:
+    (values, rows, columns), (height, width) = matrix
+    xp = array_module(rows, columns)
     # Padding lies outside the shape. It becomes zeros behind the last row.
     inside = (rows < height) & (columns < width)
     rows, columns = xp.where(inside, rows, height), xp.where(inside, columns, 0)
     order = xp.lexsort((columns, rows))
-    rows, columns = rows[order], columns[order]
-    values = jnp.where(inside, entries.data, 0)[order]
+    if xp is np:
+        order = order[: max(1, inside.sum())]
+    rows, columns, values = rows[order], columns[order], jnp.where(inside, values, 0)[order]
     # Row norms need each entry whole, so repeats are summed into their first place.
     is_first = (xp.diff(rows, prepend=-1) != 0) | (xp.diff(columns, prepend=-1) != 0)
     first = xp.maximum.accumulate(xp.where(is_first, xp.arange(len(rows)), 0))

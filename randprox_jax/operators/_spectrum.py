@@ -42,6 +42,42 @@ class Spectrum(eqx.Module):
             self.largest, self.smallest_output, self.smallest_input, self.smallest_positive
         )
 
+    def in_units(self, unit: Float[Array, ""]) -> "Spectrum":
+        """The bounds for unit * K. They stay bounds where the squares leave the dtype's range."""
+        limits = jnp.finfo(unit.dtype)
+        # Without the barrier XLA may form unit^2 first, and 0 * inf is NaN.
+        largest, *lower = (
+            jax.lax.optimization_barrier(bound * unit) * unit for bound in jax.tree.leaves(self)
+        )
+        largest = jnp.where(self.largest == 0, 0, jnp.maximum(largest, limits.tiny))
+        return Spectrum(largest, *(jnp.minimum(bound, limits.max) for bound in lower))
+
+
+def closed_form(largest: float, *lower: float) -> Spectrum:
+    """Bounds from a formula, moved outward by enough to stay bounds when rounded to float32."""
+    margin = 2.0**-23
+    return Spectrum(largest * (1 + margin), *(bound * (1 - margin) for bound in lower))
+
+
+def squares_spectrum(squares: Vector) -> Spectrum:
+    """The bounds for a square operator with these squared singular values."""
+    largest, smallest = tree.largest(squares), tree.smallest(squares)
+    positive = tree.smallest(jax.tree.map(lambda a: jnp.where(a > 0, a, largest), squares))
+    return Spectrum(largest, smallest, smallest, positive)
+
+
+def diagonal_spectrum(diagonal: Vector) -> Spectrum:
+    """The bounds for x -> diagonal * x."""
+    sizes = jax.tree.map(jnp.abs, diagonal)
+    unit = power_of_two(tree.largest(sizes))
+    return squares_spectrum(jax.tree.map(lambda a: (a / unit) ** 2, sizes)).in_units(unit)
+
+
+def power_of_two(size: Float[Array, ""]) -> Float[Array, ""]:
+    """A number near `size` that divides without rounding; 1/2 for a size of 0."""
+    exponent = jnp.frexp(jax.lax.stop_gradient(size))[1] - 1
+    return jnp.ldexp(jnp.ones_like(size), jnp.minimum(exponent, jnp.finfo(size.dtype).maxexp - 2))
+
 
 def gram_spectrum(gram: Inexact[Array, "n n"], inputs: int, outputs: int) -> Spectrum:
     """The bounds given by the smaller of K'K and KK', widened by their rounding error."""

@@ -1,0 +1,67 @@
+"""The shapes that operators accept."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.checks import require_count
+from .._core.shapes import array_like, describe, same_shapes
+from .._core.types import Like, Vector
+
+
+def as_shape(name: str, shape: Any, least: int = 1) -> tuple[int, ...]:
+    """A length or a sequence of lengths as a tuple."""
+    lengths = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+    if not lengths:
+        raise ValueError(f"{name} must have at least one axis, got {shape!r}")
+    return tuple(require_count(f"{name}: each length", n, least) for n in lengths)
+
+
+def require_leading_shape(owner: Any, x: Vector, shape: tuple[int, ...]) -> None:
+    """Raise unless x is an array whose first axes have these lengths."""
+    if not hasattr(x, "shape") or x.shape[: len(shape)] != shape:
+        raise ValueError(
+            f"{type(owner).__name__} expected an array whose shape begins with {shape}, "
+            f"got shape {describe(x)}"
+        )
+
+
+def require_shapes(owner: Any, x: Vector, like: Like) -> None:
+    """Raise unless x has the structure and shapes of `like`."""
+    if not same_shapes(x, like):
+        raise ValueError(
+            f"{type(owner).__name__} expected shape {describe(like)}, got shape {describe(x)}"
+        )
+
+
+def require_parts(owner: Any, u: Vector, count: int) -> None:
+    """Raise unless u is a tuple of this length."""
+    if not isinstance(u, tuple) or len(u) != count:
+        raise ValueError(
+            f"{type(owner).__name__} expected a tuple of {count} parts, got {describe(u)}"
+        )
+
+
+def leading_domain(shape: tuple[int, ...], output: Like | None, output_axes: int) -> Like:
+    """An x that begins with `shape`. Further axes and the dtype are those of Kx, if it is known."""
+    if not (leaves := jax.tree.leaves(output)):
+        return array_like(*shape)
+    return leaves[0].update(shape=(*shape, *leaves[0].shape[output_axes:]))
+
+
+def as_indices(name: str, value: Any) -> jax.Array:
+    """A nonempty array of whole numbers; concrete input stays concrete inside `jit`."""
+    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    if array.size == 0 or not jnp.issubdtype(array.dtype, jnp.integer):
+        raise ValueError(
+            f"{name} must be a nonempty array of integers, got shape {array.shape} of {array.dtype}"
+        )
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array.astype(np.int32))
+
+
+def with_trailing_axes(weights: jax.Array, ndim: int) -> jax.Array:
+    """Weights for the leading axes of an array with `ndim` axes, ready to broadcast."""
+    return weights.reshape(*weights.shape, *(1,) * (ndim - weights.ndim))
