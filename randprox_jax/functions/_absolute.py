@@ -1,6 +1,5 @@
 """The 1-norm, and the ball of the max-norm that is its conjugate."""
 
-import math
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from ._scalar import confine, indicator, magnitude, radially, shrink
 def soft_threshold(v: Array, threshold: Array) -> Array:
     """v moved toward 0 by the threshold, and no further than 0."""
     if jnp.iscomplexobj(v):
-        return radially(lambda r: shrink(r, -math.inf, threshold), v)
+        return radially(lambda r: shrink(r, -threshold, threshold), v)
     return shrink(v, -threshold, threshold)
 
 

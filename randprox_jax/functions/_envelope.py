@@ -1,7 +1,9 @@
 """The Moreau envelope."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -48,13 +50,7 @@ class MoreauEnvelope(Rule):
         return self.smoothing
 
     def __call__(self, x: Vector) -> Scalar:
-        def penalty(gap: Array, smoothing: Array) -> Array:
-            return safe_divide(squared_magnitude(gap), 2 * smoothing, indicator(gap == 0))
-
-        smoothing = self.fitted_numbers("smoothing", x)
-        nearest = self.function.prox(x, self.smoothing)
-        penalties = jax.tree.map(penalty, tree.subtract(x, nearest), smoothing)
-        return self.function.finite_part(nearest) + tree.total(penalties)
+        return _value(self, x)
 
     def grad(self, x: Vector) -> Vector:
         # This equals (x - prox(x)) / smoothing, which would cancel if the smoothing is small.
@@ -88,3 +84,32 @@ class MoreauEnvelope(Rule):
     @property
     def is_indicator(self) -> bool:
         return False
+
+
+def _least_value(envelope: MoreauEnvelope, x: Vector) -> Scalar:
+    def penalty(gap: Array, smoothing: Array) -> Array:
+        return safe_divide(squared_magnitude(gap), 2 * smoothing, indicator(gap == 0))
+
+    smoothing = envelope.fitted_numbers("smoothing", x)
+    nearest = envelope.function.prox(x, envelope.smoothing)
+    penalties = jax.tree.map(penalty, tree.subtract(x, nearest), smoothing)
+    return envelope.function.finite_part(nearest) + tree.total(penalties)
+
+
+_value = eqx.filter_custom_jvp(_least_value)
+
+
+@_value.def_jvp
+def _value_jvp(primals: tuple[MoreauEnvelope, Vector], tangents: Any) -> tuple[Scalar, Scalar]:
+    # The envelope is smooth in x even where fun and its prox have kinks, which the chain rule
+    # through them would not see.
+    (envelope, x), (moved_numbers, moved_x) = primals, tangents
+    if jax.tree.leaves(moved_numbers):
+        value, change = eqx.filter_jvp(lambda e: _least_value(e, x), (envelope,), (moved_numbers,))
+    else:
+        value, change = _value(envelope, x), None
+    change = jnp.zeros_like(value) if change is None else change
+    moved = jax.tree.structure(x).flatten_up_to(moved_x)
+    for slope, shift in zip(jax.tree.leaves(envelope.grad(x)), moved, strict=True):
+        change = change if shift is None else change + tree.inner(slope, shift)
+    return value, change

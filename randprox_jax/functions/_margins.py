@@ -13,7 +13,7 @@ from .._core.numerics import safe_divide
 from .._core.roots import increasing_root
 from .._core.types import Constant, Numbers, Vector
 from ._paired import Paired
-from ._scalar import confine, indicator, x_log_ratio
+from ._scalar import confine, divisible_step, indicator, x_log_ratio
 
 
 class MarginLoss(Paired):
@@ -104,10 +104,7 @@ class Logistic(MarginLoss):
         return indicator(least >= 0) + entropy
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
-        # A smaller step changes no digit of the answer, and dividing by it could overflow.
-        numbers = jnp.finfo(v.dtype)
-        least = float(numbers.eps) ** 2 * (self.weight + jnp.abs(v)) + float(numbers.tiny)
-        step = jnp.where(step < least, least, step)
+        step = divisible_step(step, self.weight + jnp.abs(v))
         logit = _logit_root(self.weight / step, -self.labels * v / step)
         return -self.labels * self.weight * jax.nn.sigmoid(logit)
 

@@ -21,8 +21,9 @@ def confine(v: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
 
 
 def shrink(v: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
-    """v - confine(v, lower, upper), for bounds that may be infinite."""
-    return v - confine(v, lower, upper)
+    """v - confine(v, lower, upper). At a bound the derivative is 0, unless the bounds meet."""
+    held = (lower <= v) & (v <= upper) & jnp.less(lower, upper)
+    return jnp.where(held, 0, v - jnp.where(v <= lower, lower, upper))
 
 
 def magnitude(x: Array) -> Array:
@@ -54,3 +55,9 @@ def times(factor: ArrayLike, bound: ArrayLike) -> Array:
     """factor * bound for a factor of at least 0, where an infinite bound stays as it is."""
     infinite = jnp.isinf(bound)
     return jnp.where(infinite, bound, factor * jnp.where(infinite, 0, bound))
+
+
+def divisible_step(step: Array, size: Array) -> Array:
+    """The step plus too little to matter beside `size`, so that size / step cannot overflow."""
+    numbers = jnp.finfo(step.dtype)
+    return step + jax.lax.stop_gradient(float(numbers.eps) ** 2 * size + float(numbers.tiny))

@@ -18,6 +18,13 @@ def _is_function(node: Any) -> bool:
     return isinstance(node, Function)
 
 
+def _down_to_parts(functions: PyTree[Function], step: Step) -> Step:
+    """Steps that stop short of the functions, repeated down to them; the others as they are."""
+    if _is_function(functions) or isinstance(step, jax.Array):
+        return jax.tree.map(lambda _: step, functions, is_leaf=_is_function)
+    return jax.tree.map(_down_to_parts, functions, step, is_leaf=lambda n: n is not functions)
+
+
 class SeparableSum(Function):
     """sum over i of functions[i](x[i]), for a tuple, a dictionary or any pytree of functions.
 
@@ -61,17 +68,7 @@ class SeparableSum(Function):
         return self._map(lambda function, part: function.grad(part), x)
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
-        def to_parts(own: Step, functions: PyTree[Function]) -> Step:
-            return jax.tree.map(lambda _: own, functions, is_leaf=_is_function)
-
-        # Steps that stop short of the parts are repeated down to them; the others are kept.
-        def descend(functions: PyTree[Function], own: Step) -> Step:
-            if _is_function(functions) or isinstance(own, jax.Array):
-                return to_parts(own, functions)
-            return jax.tree.map(descend, functions, own, is_leaf=lambda n: n is not functions)
-
-        self._map(lambda function, part: None, v)
-        steps = descend(self.functions, step)
+        steps = _down_to_parts(self.functions, step)
         return self._map(lambda function, part, own: function.prox(part, own), v, steps)
 
     def conjugate(self) -> Function:

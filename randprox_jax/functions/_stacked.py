@@ -10,10 +10,10 @@ from jaxtyping import Array, PyTree
 
 from .._core import tree
 from .._core.checks import Requirement, all_requirements, is_concrete
-from .._core.dtypes import _is_list_of_numbers
 from .._core.shapes import describe, leading_length
 from .._core.types import Constant, Index, Indices, Like, Numbers, Scalar, Step, Vector
 from ._base import Function, require_function
+from ._rule import is_scalar
 from ._terms import Terms
 
 
@@ -28,7 +28,8 @@ class Stacked(Function):
 
     def __init__(self, make: Callable[..., Function], *arrays: Numbers):
         with jax.ensure_compile_time_eval():
-            arrays = jax.tree.map(jnp.asarray, arrays, is_leaf=_is_list_of_numbers)
+            arrays = tuple(jnp.asarray(a) if isinstance(a, list) else a for a in arrays)
+            arrays = jax.tree.map(jnp.asarray, arrays)
         count = leading_length(arrays)
         if not count:
             raise ValueError(
@@ -82,17 +83,9 @@ class Stacked(Function):
         return self.map_terms(lambda term, row: term.grad(row), x)
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
-        if isinstance(step, jax.Array) and step.ndim == 0:
+        if is_scalar(step):
             return self.map_terms(lambda term, row: term.prox(row, step), v)
-
-        def by_row(own: Array, leaf: Array) -> Array:
-            shape = (1,) * (leaf.ndim - own.ndim) + own.shape
-            steps = jnp.broadcast_to(own, leaf.shape[:1] + shape[1:])
-            return steps.reshape(len(leaf)) if steps.size == len(leaf) else steps
-
-        steps = jax.tree.map(by_row, step, v)
-        if not self.has_weighted_prox:
-            steps = _common_step(jax.tree.leaves(steps))
+        steps = steps_by_row(step, v, self.has_weighted_prox)
         return self.map_terms(lambda term, row, own: term.prox(row, own), v, steps)
 
     def _with(self, terms: Terms) -> Self:
@@ -142,12 +135,21 @@ class Stacked(Function):
         return jax.tree.map(stack, self.terms.ask(lambda term: term.domain()))
 
 
-def _common_step(steps: list[Array]) -> Array:
-    """The step of each row, on which the leaves of x must agree; NaN if traced ones do not."""
-    first, *others = steps
+def steps_by_row(step: Step, v: Vector, weighted: bool) -> Step:
+    """Steps with the leading axis of v, each row of which suits a function of one row of v."""
+
+    def by_row(own: Array, leaf: Array) -> Array:
+        shape = (1,) * (leaf.ndim - own.ndim) + own.shape
+        steps = jnp.broadcast_to(own, leaf.shape[:1] + shape[1:])
+        return steps.reshape(len(leaf)) if steps.size == len(leaf) else steps
+
+    steps = jax.tree.map(by_row, step, v)
+    if weighted:
+        return steps
+    common, *others = jax.tree.leaves(steps)
     for other in others:
-        agree = other == first
+        agree = other == common
         if is_concrete(agree) and not agree.all():
-            raise ValueError("Stacked: its terms take one step each, so all leaves need the same")
-        first = jnp.where(agree, first, jnp.nan)
-    return first
+            raise ValueError("step must be the same in every leaf of a row: each term takes one")
+        common = jnp.where(agree, common, jnp.nan)
+    return common
