@@ -1,0 +1,40 @@
+"""Norms of the singular values, and their balls."""
+
+from jaxtyping import Array, ArrayLike
+
+from ._absolute import L1Norm, LInfBall
+from ._base import Function
+from ._spectral import SingularSpectral
+from ._sublinear import inner_parameter
+
+
+class NuclearNorm(SingularSpectral):
+    """weight times the sum of the singular values of the matrix X."""
+
+    function: L1Norm
+
+    def __init__(self, weight: ArrayLike = 1.0):
+        self.function = L1Norm(inner_parameter("NuclearNorm: weight", weight))
+
+    @property
+    def weight(self) -> Array:
+        return self.function.weight
+
+    def conjugate(self) -> Function:
+        return SpectralBall(self.weight)
+
+
+class SpectralBall(SingularSpectral):
+    """The indicator of the matrices whose largest singular value is at most radius."""
+
+    function: LInfBall
+
+    def __init__(self, radius: ArrayLike = 1.0):
+        self.function = LInfBall(inner_parameter("SpectralBall: radius", radius))
+
+    @property
+    def radius(self) -> Array:
+        return self.function.radius
+
+    def conjugate(self) -> Function:
+        return NuclearNorm(self.radius)
