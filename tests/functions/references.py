@@ -4,6 +4,7 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Equality, Inequality
 
 EXACT = 1e-9
 # An interior-point method gets the minimizer to about the root of its gap.
@@ -41,11 +42,13 @@ def value(case, layout, x):
         with np.errstate(all="ignore"):
             return float(case.value(layout.unflatten(x), *case.parameters)), EXACT
     flat, expression, constraints = _model(case, layout)
-    if not constraints and [variable.id for variable in expression.variables()] == [flat.id]:
+    conditions = [*constraints, *expression.domain]
+    variables = {v.id for part in (expression, *conditions) for v in part.variables()}
+    if variables <= {flat.id} and all(isinstance(c, Equality | Inequality) for c in conditions):
         flat.value = x
         with np.errstate(all="ignore"):
-            if not expression.domain:
-                return float(expression.value), EXACT
+            inside = all(np.max(condition.violation()) <= EXACT for condition in conditions)
+            return float(expression.value) if inside else np.inf, EXACT
     return solve(expression, [*constraints, flat == x]), SOLVED_VALUE
 
 
