@@ -6,29 +6,16 @@ from ._axis import SumAlongAxis
 from ._base import Function
 from ._boxes import Box, NonNegative, NonPositive
 from ._composed import Composed
-from ._distance import BoundedSupport, Distance
+from ._distance import Distance
 from ._elementary import Linear, Point, SquaredNorm, Zero
 from ._envelope import MoreauEnvelope
 from ._exponential_cone import DualExponentialCone, ExponentialCone
-from ._frames import Eigenvectors, Frame, SingularVectors
-from ._group_norms import (
-    GroupBall,
-    Grouped,
-    GroupNorm,
-    L2Ball,
-    L2InfBall,
-    L2Norm,
-    L21Norm,
-    ProductOfBalls,
-    SparseGroupNorm,
-    SumOfNorms,
-)
+from ._group_norms import GroupBall, GroupNorm, L2Ball, L2InfBall, L2Norm, L21Norm, SparseGroupNorm
 from ._least_squares import LeastSquares
 from ._log_sum_exp import LogSumExp
 from ._logarithmic import KullbackLeibler, LogBarrier, NegativeEntropy
 from ._margins import Hinge, Logistic, SquaredHinge
 from ._matrix_norms import NuclearNorm, SpectralBall
-from ._partitions import Axes, Listed, Partition, Whole
 from ._power_cone import PowerCone
 from ._powers import PowerSum
 from ._quadratic import Quadratic
@@ -36,42 +23,27 @@ from ._robust import Berhu, EpsilonInsensitive, Huber, Pinball
 from ._second_order import RotatedSecondOrderCone, SecondOrderCone
 from ._separable import SeparableSum
 from ._slabs import Halfspace, Hyperplane, Slab
-from ._spectral import (
-    HermitianSpectral,
-    OfEigenvalues,
-    OfHermitianPart,
-    OfSingularValues,
-    SingularSpectral,
-    Spectral,
-)
+from ._spectral import OfEigenvalues, OfSingularValues
 from ._stacked import Stacked
-from ._sublinear import DualSet, Sublinear
 from ._subspaces import Consensus, Hankel
 from ._user import FiniteSum, Smooth
 
 __all__ = [
-    "Axes",
     "Berhu",
-    "BoundedSupport",
     "Box",
     "Composed",
     "Consensus",
     "Dilated",
     "Distance",
     "DualExponentialCone",
-    "DualSet",
-    "Eigenvectors",
     "EpsilonInsensitive",
     "ExponentialCone",
     "FiniteSum",
-    "Frame",
     "Function",
     "GroupBall",
     "GroupNorm",
-    "Grouped",
     "Halfspace",
     "Hankel",
-    "HermitianSpectral",
     "Hinge",
     "Huber",
     "Hyperplane",
@@ -84,7 +56,6 @@ __all__ = [
     "LInfBall",
     "LeastSquares",
     "Linear",
-    "Listed",
     "LogBarrier",
     "LogSumExp",
     "Logistic",
@@ -94,32 +65,23 @@ __all__ = [
     "NonPositive",
     "NuclearNorm",
     "OfEigenvalues",
-    "OfHermitianPart",
     "OfSingularValues",
-    "Partition",
     "Pinball",
     "Point",
     "PowerCone",
     "PowerSum",
-    "ProductOfBalls",
     "Quadratic",
     "RotatedSecondOrderCone",
     "SecondOrderCone",
     "SeparableSum",
-    "SingularSpectral",
-    "SingularVectors",
     "Slab",
     "Smooth",
     "SparseGroupNorm",
-    "Spectral",
     "SpectralBall",
     "SquaredHinge",
     "SquaredNorm",
     "Stacked",
-    "Sublinear",
     "SumAlongAxis",
-    "SumOfNorms",
     "Translated",
-    "Whole",
     "Zero",
 ]

@@ -12,13 +12,15 @@ from randprox_jax.functions._conjugate import Conjugate
 from tests.functions.layout import Layout
 
 BATCH = 24
-quick_jit = functools.partial(
-    jax.jit,
-    compiler_options={
-        "xla_backend_optimization_level": 0,
-        "xla_llvm_disable_expensive_passes": True,
-    },
-)
+# Compilation is nearly all of the cost, and these options cut it to a fraction.
+OPTIONS = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+if jax.__version_info__ < (0, 11):
+    OPTIONS["xla_cpu_use_fusion_emitters"] = False
+quick_jit = functools.partial(jax.jit, compiler_options=OPTIONS)
 
 
 def batched(program):
