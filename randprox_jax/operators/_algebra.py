@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._core import tree
 from .._core.checks import require_scalar
-from .._core.dtypes import as_inexact
+from .._core.dtypes import as_inexact, is_complex
 from .._core.numerics import safe_sqrt, squared_magnitude
 from .._core.shapes import describe, same_shapes
 from .._core.types import Constant, Indices, Like, Vector
@@ -121,8 +121,8 @@ class Scaled(Operator):
     def diagonal(self) -> Vector | None:
         return if_known(tree.scale, self.factor, self.operator.diagonal)
 
-    def diagonalization(self) -> Diagonalization | None:
-        form = self.operator.diagonalization()
+    def diagonalization(self, like: Like) -> Diagonalization | None:
+        form = self.operator.diagonalization(like)
         return form and Diagonalization(form.basis, self._squared(form.eigenvalues))
 
     @property
@@ -156,7 +156,11 @@ class Sum(Operator):
         return _add_alike(self.first(x), self.second(x))
 
     def adjoint(self, u: Vector) -> Vector:
-        return _add_alike(self.first.adjoint(u), self.second.adjoint(u))
+        parts = self.first.adjoint(u), self.second.adjoint(u)
+        total = _add_alike(*parts)
+        # A term that maps a complex u to a real x takes only real x, and so does the sum.
+        takes_real = is_complex(u) and not all(map(is_complex, parts))
+        return jax.tree.map(jnp.real, total) if takes_real else total
 
     def domain(self, output: Like | None = None) -> Like | None:
         return most_detailed(K.domain(output) for K in (self.first, self.second))
@@ -185,6 +189,8 @@ class Sum(Operator):
         return (first + second) ** 2
 
     def add_adjoint(self, x: Vector, u: Vector) -> Vector:
+        if is_complex(u) and not is_complex(x):
+            return super().add_adjoint(x, u)
         return self.second.add_adjoint(self.first.add_adjoint(x, u), u)
 
     @property
@@ -254,13 +260,13 @@ class Product(Operator):
     def diagonal(self) -> Vector | None:
         return if_known(combine_weights, jnp.multiply, self.outer.diagonal, self.inner.diagonal)
 
-    def diagonalization(self) -> Diagonalization | None:
+    def diagonalization(self, like: Like) -> Diagonalization | None:
         if (bound := self.outer.isometry_bound) is not None:
-            form = self.inner.diagonalization()
+            form = self.inner.diagonalization(like)
             return form and Diagonalization(form.basis, tree.scale(bound, form.eigenvalues))
         if (bound := self.inner.frame_bound) is None or self.inner.isometry_bound is None:
             return None
-        if (form := self.outer.diagonalization()) is None:
+        if (form := self.outer.diagonalization(self.inner.image(like))) is None:
             return None
         basis = form.basis @ self.inner * jax.lax.rsqrt(jnp.where(bound > 0, bound, 1.0))
         return Diagonalization(basis, tree.scale(bound, form.eigenvalues))

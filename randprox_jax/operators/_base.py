@@ -31,7 +31,10 @@ def _with_entrance(method: Callable[[Any, Vector], Vector]) -> Callable[[Any, Nu
 
 
 class Diagonalization(NamedTuple):
-    """K'K = basis' diag(eigenvalues) basis, where basis' basis = I and the basis is fast."""
+    """K'K = basis' diag(eigenvalues) basis, for a fast orthogonal basis.
+
+    The eigenvalues broadcast against basis(x).
+    """
 
     basis: "Operator"
     eigenvalues: Vector
@@ -108,7 +111,7 @@ class Operator(Checked):
         """d where Kx = d * x follows from the operator's type, else None."""
         return None
 
-    def diagonalization(self) -> Diagonalization | None:
+    def diagonalization(self, like: Like) -> Diagonalization | None:
         """K'K in a basis that makes it diagonal, if the operator's type gives one."""
         from ._elementary import Identity
 

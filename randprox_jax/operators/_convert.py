@@ -1,5 +1,6 @@
 """Accepting matrices wherever an operator is expected."""
 
+import sys
 from typing import Any
 
 import equinox as eqx
@@ -12,11 +13,16 @@ from ._sparse import Sparse
 
 
 def as_operator(value: Any) -> Operator:
-    """An operator from an operator, or from a NumPy, JAX, SciPy, BCOO or BCSR matrix."""
+    """An operator from a NumPy, JAX, SciPy, BCOO or BCSR matrix, or from a Lineax operator."""
     if isinstance(value, Operator):
         return value
     if scipy.sparse.issparse(value) or isinstance(value, sparse.BCOO | sparse.BCSR):
         return Sparse(value)
+    # A Lineax operator can only exist once Lineax has been imported, which takes a while.
+    if (lineax := sys.modules.get("lineax")) and isinstance(value, lineax.AbstractLinearOperator):
+        from ._lineax import from_lineax
+
+        return from_lineax(value)
     if eqx.is_array(value) or isinstance(value, list):
         return Dense(value)
     advice = " Wrap a linear function in `FromFunction`." if callable(value) else ""

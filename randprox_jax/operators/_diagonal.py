@@ -65,7 +65,7 @@ class Diagonal(Operator):
     def diagonal(self) -> Vector:
         return self.weights
 
-    def diagonalization(self) -> Diagonalization:
+    def diagonalization(self, like: Like) -> Diagonalization:
         return Diagonalization(Identity(), jax.tree.map(squared_magnitude, self.weights))
 
     @property

@@ -12,11 +12,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.checks import require_count
-from .._core.dtypes import as_inexact, precision
+from .._core.dtypes import precision
 from .._core.types import Indices, Like
 from ._base import Diagonalization, Operator
 from ._entries import Entries, Widths, positions, summed
-from ._shapes import as_shape, leading_domain, require_leading_shape, require_parts, require_shapes
+from ._shapes import (
+    as_shape,
+    leading_domain,
+    require_leading_shape,
+    require_parts,
+    require_shapes,
+    with_trailing_axes,
+)
 from ._spectrum import Spectrum, closed_form
 from ._taps import Taps
 from ._transforms import DCT
@@ -30,9 +37,11 @@ def _path_eigenvalues(n: int, k: Any) -> Any:
     return 4 * np.sin(np.pi * k / (2 * n)) ** 2
 
 
-def _cosine_form(shape: tuple[int, ...]) -> Diagonalization:
+def _cosine_form(shape: tuple[int, ...], like: Like) -> Diagonalization:
     axes = zip(shape, np.indices(shape, sparse=True), strict=True)
-    return Diagonalization(DCT(shape), as_inexact(sum(itertools.starmap(_path_eigenvalues, axes))))
+    terms = [jnp.asarray(_path_eigenvalues(n, k), precision(like)) for n, k in axes]
+    eigenvalues = functools.reduce(jnp.add, terms)
+    return Diagonalization(DCT(shape), with_trailing_axes(eigenvalues, like.ndim))
 
 
 def _pad(x: Array, axis: int, before: int, after: int) -> Array:
@@ -89,8 +98,8 @@ class Difference(Operator):
         largest, smallest = _difference_bounds(self.n, self.order)
         return closed_form(largest, 0.0, smallest, smallest)
 
-    def diagonalization(self) -> Diagonalization | None:
-        return _cosine_form((self.n,)) if self.order == 1 else None
+    def diagonalization(self, like: Like) -> Diagonalization | None:
+        return _cosine_form((self.n,), like) if self.order == 1 else None
 
     @property
     def has_rows(self) -> bool:
@@ -152,8 +161,8 @@ class Gradient(Operator):
         positive = min(largest, float(_path_eigenvalues(max(self.shape), 1)))
         return closed_form(largest, 0.0, 0.0, positive)
 
-    def diagonalization(self) -> Diagonalization:
-        return _cosine_form(self.shape)
+    def diagonalization(self, like: Like) -> Diagonalization:
+        return _cosine_form(self.shape, like)
 
     @property
     def widths(self) -> Widths:

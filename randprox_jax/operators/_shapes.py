@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.checks import require_count
-from .._core.shapes import array_like, describe, same_shapes
+from .._core.shapes import array_like, describe, like_of, same_shapes
 from .._core.types import Like, Vector
 
 
@@ -48,7 +48,8 @@ def leading_domain(shape: tuple[int, ...], output: Like | None, output_axes: int
     """An x that begins with `shape`. Further axes and the dtype are those of Kx, if it is known."""
     if not (leaves := jax.tree.leaves(output)):
         return array_like(*shape)
-    return leaves[0].update(shape=(*shape, *leaves[0].shape[output_axes:]))
+    first = like_of(leaves[0])
+    return first.update(shape=(*shape, *first.shape[output_axes:]))
 
 
 def as_indices(name: str, value: Any) -> jax.Array:
@@ -58,8 +59,10 @@ def as_indices(name: str, value: Any) -> jax.Array:
         raise ValueError(
             f"{name} must be a nonempty array of integers, got shape {array.shape} of {array.dtype}"
         )
+    if isinstance(array, np.ndarray) and np.abs(array).max() > np.iinfo(np.int32).max:
+        raise ValueError(f"{name} must fit in 32 bits, got {np.abs(array).max()}")
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(array.astype(np.int32))
+        return jnp.atleast_1d(jnp.asarray(array.astype(np.int32)))
 
 
 def with_trailing_axes(weights: jax.Array, ndim: int) -> jax.Array:

@@ -61,8 +61,8 @@ class WithNorm(Operator):
     def diagonal(self) -> Vector | None:
         return self.operator.diagonal
 
-    def diagonalization(self) -> Diagonalization | None:
-        return self.operator.diagonalization()
+    def diagonalization(self, like: Like) -> Diagonalization | None:
+        return self.operator.diagonalization(like)
 
     @property
     def has_rows(self) -> bool:

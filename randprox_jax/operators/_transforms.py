@@ -120,6 +120,18 @@ def fourier(x: Array, axes: int, inverse: bool = False) -> Array:
     return x
 
 
+class LeadingFourier(Orthogonal):
+    """The unitary discrete Fourier transform over leading axes of this shape, on complex x."""
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        return fourier(x, len(self.shape))
+
+    def adjoint(self, u: Array) -> Array:
+        return fourier(u, len(self.shape), inverse=True)
+
+
 class Fourier(Operator):
     """The unitary discrete Fourier transform over all axes of x.
 
