@@ -1,10 +1,12 @@
 """Functions of a translated or a rescaled argument."""
 
+import abc
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._core import tree
 from .._core.checks import Requirement
@@ -13,11 +15,30 @@ from .._core.numerics import squared_magnitude
 from .._core.types import Constant, Numbers, Scalar, Step, Vector
 from ._base import Function, require_function
 from ._elementary import Linear
-from ._rule import Rule, combine, is_scalar, value_despite_rounding
-from ._scalar import magnitude, times
+from ._rule import Rule, combine, is_scalar, value_despite_rounding, with_better_digits
+from ._scalar import times
 
 
-class Translated(Rule):
+class ChangedArgument(Rule):
+    """fun(y), where y is computed from x, and its rounding may push it out of the domain."""
+
+    @abc.abstractmethod
+    def _argument(self, x: Vector) -> Vector:
+        """y."""
+
+    @abc.abstractmethod
+    def _rounded_sizes(self, x: Vector) -> Vector:
+        """The sizes to which the error in the entries of y is proportional."""
+
+    def __call__(self, x: Vector) -> Scalar:
+        return value_despite_rounding(self.function, self._argument(x), self._rounded_sizes(x))
+
+    def finite_part(self, x: Vector) -> Scalar:
+        y, sizes = self._argument(x), self._rounded_sizes(x)
+        return value_despite_rounding(self.function, y, sizes, finite_part=True)
+
+
+class Translated(ChangedArgument):
     """fun(x - center)."""
 
     function: Function
@@ -33,16 +54,18 @@ class Translated(Rule):
     def _argument(self, x: Vector) -> Vector:
         return tree.subtract(x, self.fitted_numbers("center", x))
 
-    def __call__(self, x: Vector) -> Scalar:
-        sizes = jax.tree.map(lambda a, b: abs(a) + abs(b), x, self.fitted_numbers("center", x))
-        return value_despite_rounding(self.function, self._argument(x), sizes)
-
-    def finite_part(self, x: Vector) -> Scalar:
-        value = self.function.finite_part(self._argument(x))
-        return jnp.where(value == jnp.inf, self(x), value)
+    def _rounded_sizes(self, x: Vector) -> Vector:
+        return jax.tree.map(lambda a, b: abs(a) + abs(b), x, self.fitted_numbers("center", x))
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
-        return tree.add(self.function.prox(self._argument(v), step), tree.spread(self.center, v))
+        def move_back(v: Array, before: Array, after: Array, center: Array) -> Array:
+            # An entry that the prox leaves alone keeps its digits, however far the center is.
+            return with_better_digits(after + center, after == before, v)
+
+        y = self._argument(v)
+        return jax.tree.map(
+            move_back, v, y, self.function.prox(y, step), tree.spread(self.center, v)
+        )
 
     def grad(self, x: Vector) -> Vector:
         return self.function.grad(self._argument(x))
@@ -59,7 +82,7 @@ class Translated(Rule):
         return self.function.strong_convexity
 
 
-class Dilated(Rule):
+class Dilated(ChangedArgument):
     """fun(x / scale), entry by entry: composition with a diagonal matrix that has no zero.
 
     For an array of scales, the prox exists if fun has a weighted prox.
@@ -85,13 +108,8 @@ class Dilated(Rule):
     def _argument(self, x: Vector) -> Vector:
         return tree.divide(x, self.fitted_numbers("scale", x))
 
-    def __call__(self, x: Vector) -> Scalar:
-        y = self._argument(x)
-        return value_despite_rounding(self.function, y, jax.tree.map(magnitude, y))
-
-    def finite_part(self, x: Vector) -> Scalar:
-        value = self.function.finite_part(self._argument(x))
-        return jnp.where(value == jnp.inf, self(x), value)
+    def _rounded_sizes(self, x: Vector) -> Vector:
+        return jax.tree.map(jnp.abs, self._argument(x))
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
         y = self._argument(v)

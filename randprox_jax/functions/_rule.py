@@ -5,7 +5,6 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from .._core import tree
@@ -78,20 +77,35 @@ def combine(operation: Callable[..., Array], step: Step, numbers: Vector, x: Vec
     return jax.tree.map(operation, tree.spread(step, x), tree.spread(numbers, x))
 
 
-def value_despite_rounding(function: Function, y: Vector, sizes: Vector) -> Scalar:
-    """fun(y), for a y computed from numbers of these sizes, whose rounding may leave the domain.
-
-    A y within that rounding of the domain is first moved into it, by the prox with step 0.
-    """
+@eqx.filter_jit
+def value_despite_rounding(
+    function: Function, y: Vector, sizes: Vector, finite_part: bool = False
+) -> Scalar:
+    """fun(y), for a y computed from numbers of these sizes, whose rounding may leave the domain."""
+    evaluate = function.finite_part if finite_part else function
+    value = evaluate(y)
     if function.is_smooth or not function.has_prox:
-        return function(y)
-    fixed, sizes = stop_gradient((y, sizes))
-    arrays, rest = eqx.partition(function, eqx.is_inexact_array)
-    nearest = eqx.combine(stop_gradient(arrays), rest).prox(fixed, 0.0)
+        return value
+    return jax.lax.cond(
+        value == jnp.inf, lambda: evaluate(_repaired(function, y, sizes)), lambda: value
+    )
+
+
+def _repaired(function: Function, y: Vector, sizes: Vector) -> Vector:
+    """y, moved into the domain if it is within its rounding error of it."""
+    arrays, rest = eqx.partition((function, y, sizes), eqx.is_inexact_array)
+    function, fixed, sizes = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    # With step 0, a prox is the projection on the domain.
+    nearest = function.prox(fixed, 0.0)
     gaps = tree.subtract(nearest, fixed)
     if function.is_separable:
         near = jax.tree.map(lambda gap, size: abs(gap) <= 4 * epsilon(y) * size, gaps, sizes)
     else:
         near = tree.spread(tree.norm(gaps) <= 16 * epsilon(y) * tree.norm(sizes), y)
-    moved = tree.add(nearest, tree.subtract(y, fixed))
-    return function(jax.tree.map(jnp.where, near, moved, y))
+    return jax.tree.map(with_better_digits, y, near, nearest)
+
+
+def with_better_digits(x: Array, where: Array, better: Array) -> Array:
+    """x, with its own derivatives, but in places a value that has less rounding error."""
+    kept = jax.lax.stop_gradient(better) + (x - jax.lax.stop_gradient(x))
+    return jnp.where(where & jnp.isfinite(x), kept, x)

@@ -68,8 +68,9 @@ class SeparableSum(Function):
         return self._map(lambda function, part: function.grad(part), x)
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
+        parts = self._map(lambda function, part: part, v)
         steps = _down_to_parts(self.functions, step)
-        return self._map(lambda function, part, own: function.prox(part, own), v, steps)
+        return self._map(lambda function, part, own: function.prox(part, own), parts, steps)
 
     def conjugate(self) -> Function:
         return SeparableSum(self._map(lambda function: function.conjugate()))
