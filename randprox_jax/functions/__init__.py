@@ -15,10 +15,10 @@ from ._least_squares import LeastSquares
 from ._log_sum_exp import LogSumExp
 from ._logarithmic import KullbackLeibler, LogBarrier, NegativeEntropy
 from ._margins import Hinge, Logistic, SquaredHinge
-from ._matrix_norms import NuclearNorm, SpectralBall
+from ._matrix_norms import NuclearBall, NuclearNorm, SpectralBall, SpectralNorm
 from ._power_cone import PowerCone
 from ._powers import PowerSum
-from ._quadratic import Quadratic
+from ._quadratic import Quadratic, QuadraticConjugate
 from ._robust import Berhu, EpsilonInsensitive, Huber, Pinball
 from ._second_order import RotatedSecondOrderCone, SecondOrderCone
 from ._separable import SeparableSum
@@ -63,6 +63,7 @@ __all__ = [
     "NegativeEntropy",
     "NonNegative",
     "NonPositive",
+    "NuclearBall",
     "NuclearNorm",
     "OfEigenvalues",
     "OfSingularValues",
@@ -71,6 +72,7 @@ __all__ = [
     "PowerCone",
     "PowerSum",
     "Quadratic",
+    "QuadraticConjugate",
     "RotatedSecondOrderCone",
     "SecondOrderCone",
     "SeparableSum",
@@ -78,6 +80,7 @@ __all__ = [
     "Smooth",
     "SparseGroupNorm",
     "SpectralBall",
+    "SpectralNorm",
     "SquaredHinge",
     "SquaredNorm",
     "Stacked",

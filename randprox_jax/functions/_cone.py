@@ -5,6 +5,7 @@ import math
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -63,7 +64,8 @@ class Cone(Function):
 
     def __call__(self, x: Vector) -> Scalar:
         inner, outer = self.decompose(lax.stop_gradient(x))
-        slack = 32 * epsilon(x) * jnp.max(jnp.abs(inner), -1) + 8 * jnp.finfo(x.dtype).tiny
+        # The power cone goes through logarithms, whose rounding is some tens of epsilons.
+        slack = 64 * epsilon(x) * jnp.max(jnp.abs(inner), -1) + 8 * jnp.finfo(x.dtype).tiny
         return indicator(jnp.all(jnp.max(jnp.abs(outer), -1) <= slack))
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
@@ -113,12 +115,18 @@ class CurvedCone(Cone):
 
     def decompose(self, v: Points) -> tuple[Points, Points]:
         require_points(type(self).__name__, v, *self.lengths)
-        unit = binary_unit(jnp.max(jnp.abs(v), -1, keepdims=True))
-        inside, opposite = self.locate(lax.stop_gradient(v / unit))
-        # The branch that is not taken gets a harmless point, or its NaN would reach derivatives.
-        harmless = jnp.arange(v.shape[-1]) == self.outside % v.shape[-1]
-        inner, outer = self.split(jnp.where(inside | opposite, harmless, v / unit))
-        return (
-            jnp.where(inside, v, jnp.where(opposite, 0, unit * inner)),
-            jnp.where(inside, 0, jnp.where(opposite, v, unit * outer)),
-        )
+        return _decompose(self, v)
+
+
+# Without `jit`, each call outside of one would compile its root search again.
+@jax.jit
+def _decompose(cone: CurvedCone, v: Points) -> tuple[Points, Points]:
+    unit = binary_unit(jnp.max(jnp.abs(v), -1, keepdims=True))
+    inside, opposite = cone.locate(lax.stop_gradient(v / unit))
+    # The branch that is not taken gets a harmless point, or its NaN would reach derivatives.
+    harmless = jnp.arange(v.shape[-1]) == cone.outside % v.shape[-1]
+    inner, outer = cone.split(jnp.where(inside | opposite, harmless, v / unit))
+    return (
+        jnp.where(inside, v, jnp.where(opposite, 0, unit * inner)),
+        jnp.where(inside, 0, jnp.where(opposite, v, unit * outer)),
+    )

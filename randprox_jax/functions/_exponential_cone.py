@@ -63,15 +63,14 @@ class ExponentialCone(CurvedCone):
 
     def split(self, v: Points) -> tuple[Points, Points]:
         x, y, z = _coordinates(v)
-        # Beyond this |rho|, the cone is the orthant x <= 0 <= y, z to within rounding.
+        # Beyond this |rho| the boundary is flat to within rounding, and so it is near x, y <= 0.
         limit = 12 - math.log(epsilon(v))
-        is_flat = (jnp.maximum(x, y) <= epsilon(v)) | (x < -limit * y) & (y > 0)
-        is_flat |= (y < (1 - limit) * x) & (x > 0)
-        kept = joined(x <= 0, y >= 0, z >= 0)
+        far_below, far_above = (x < -limit * y) & (y > 0), (y < (1 - limit) * x) & (x > 0)
+        is_flat = far_below | far_above | (jnp.maximum(x, y) <= epsilon(v))
         inner, outer = _on_curved_part(jnp.where(is_flat, 1, v), limit)
         return (
-            jnp.where(is_flat, jnp.where(kept, v, 0), inner),
-            jnp.where(is_flat, jnp.where(kept, 0, v), outer),
+            jnp.where(is_flat, jnp.where(joined(x <= 0, far_below, z >= 0), v, 0), inner),
+            jnp.where(is_flat, jnp.where(joined(far_above, y <= 0, z < 0), v, 0), outer),
         )
 
 

@@ -27,6 +27,7 @@ def _below_peak(v: Points) -> Points:
 
 
 @jax.custom_jvp
+@jax.jit
 def _share(level: Array, step: Array) -> Array:
     """The p with log(p) + step p = level. Then step p is Wright's omega function."""
     argument = jnp.maximum(level + jnp.log(step), -60)
@@ -43,6 +44,7 @@ def _share_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     return share, share / (1 + primals[1] * share) * (tangents[0] - share * tangents[1])
 
 
+@jax.jit
 def _probabilities(gaps: Points, step: Array) -> Points:
     """The p with p = softmax(gaps - step p), where the largest gap is 0."""
     count, step = gaps.shape[-1], jnp.broadcast_to(step, (*gaps.shape[:-1], 1))

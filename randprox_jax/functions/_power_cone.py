@@ -27,11 +27,19 @@ from ._scalar import magnitude
 Pairs = Float[Array, "... 2"]
 
 
-def _larger_root(difference: Pairs, mean: Pairs) -> Pairs:
-    """The larger of two positive numbers, given their difference and their geometric mean."""
+def _two_numbers(difference: Pairs, mean: Pairs) -> tuple[Pairs, Pairs, Pairs]:
+    """A unit, and in it the larger and the smaller of two positive numbers with this difference
+    and this geometric mean. The unit keeps higher derivatives in range."""
     half = magnitude(difference) / 2
     unit = lax.stop_gradient(jnp.maximum(half, mean))
-    return half + unit * jnp.sqrt(jnp.square(half / unit) + jnp.square(mean / unit))
+    half, product = half / unit, jnp.square(mean / unit)
+    larger = half + jnp.sqrt(half * half + product)
+    return unit, larger, product / larger
+
+
+def _share(odds: Column) -> Column:
+    """The sigmoid, with a slope that is still accurate where its value rounds to 1."""
+    return jnp.exp(jax.nn.log_sigmoid(odds))
 
 
 class PowerCone(CurvedCone):
@@ -75,6 +83,7 @@ class PowerCone(CurvedCone):
         # A floor on |z| is lost in rounding, and keeps the share of z, its slope, defined at 0.
         floor = epsilon(v) ** 2
         radius = jnp.sqrt(jnp.where(squares(z) < floor, floor, squares(z)))
+        size = lax.stop_gradient(radius)
 
         # The cone takes the share sigmoid(odds) of z, and its polar the rest. Each entry of the
         # pair is then a difference of two numbers whose product is known.
@@ -82,22 +91,21 @@ class PowerCone(CurvedCone):
             return jnp.sqrt(exponents) * radius / (2 * jnp.cosh(odds / 2))
 
         def equation(odds: Column) -> Column:
-            larger = _larger_root(pair, geometric_mean(odds)) / radius
+            unit, larger, _ = _two_numbers(pair, geometric_mean(odds))
+            excess = jnp.log(larger) + jnp.log(unit / size) - jnp.log(radius / size)
             terms = jnp.where(
                 pair < 0,
-                jnp.log(larger / exponents) - jax.nn.log_sigmoid(-odds),
-                jax.nn.log_sigmoid(odds) - jnp.log(larger),
+                excess - jnp.log(exponents) - jax.nn.log_sigmoid(-odds),
+                jax.nn.log_sigmoid(odds) - excess,
             )
             return jnp.sum(exponents * terms, -1, keepdims=True)
 
         limit = jnp.full_like(radius, -math.log(floor))
         odds = increasing_root(equation, -limit, limit, tolerance=4 * epsilon(v))
-        mean = geometric_mean(odds)
-        larger = _larger_root(pair, mean)
-        smaller = mean * (mean / larger)
+        unit, larger, smaller = _two_numbers(pair, geometric_mean(odds))
         return (
-            joined(jnp.where(pair < 0, smaller, larger), jax.nn.sigmoid(odds) * z),
-            joined(-jnp.where(pair < 0, larger, smaller), jax.nn.sigmoid(-odds) * z),
+            joined(unit * jnp.where(pair < 0, smaller, larger), _share(odds) * z),
+            joined(-unit * jnp.where(pair < 0, larger, smaller), _share(-odds) * z),
         )
 
     def rows(self, indices: Indices, like: Like) -> Function:

@@ -52,6 +52,7 @@ def _onto_plane(normal: Vector, direction: Vector, level: Scalar, x: Vector) -> 
     return tree.subtract_scaled(x, tree.inner(normal, x) - level, direction)
 
 
+@jax.jit
 def _refined(normal: Vector, direction: Vector, level: Scalar, x: Vector, active: Flag) -> Vector:
     """x projected again while it is off the plane: a far point leaves its rounding error behind."""
     normal, direction, level, fixed = lax.stop_gradient((normal, direction, level, x))

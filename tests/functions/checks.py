@@ -219,7 +219,9 @@ def float32(subject):
         low, high = _agrees_in_single(subject, inputs, 1 + size(inputs[:, : subject.size]))
     for facts, dtype in ((low, np.float32), (low.dual, np.float32), (high, np.float64)):
         for name in ("value", "prox", "grad"):
-            assert not hasattr(facts, name) or getattr(facts, name).dtype == dtype, name
+            assert not hasattr(facts, name) or getattr(facts, name).dtype == dtype, (
+                f"dtype of {name}"
+            )
     tolerance = 10 * SINGLE * (1 + np.abs(high.value) + size(high.v))
     close(low.value, high.value, tolerance, "value in float32", x=high.v)
     require(np.isfinite(low.value_at_prox) | (not hasattr(low, "prox")), "finite", v=high.v)

@@ -42,7 +42,8 @@ def value(case, layout, x):
         with np.errstate(all="ignore"):
             return float(case.value(layout.unflatten(x), *case.parameters)), EXACT
     flat, expression, constraints = _model(case, layout)
-    conditions = [*constraints, *expression.domain]
+    parts = [expression, *(side for constraint in constraints for side in constraint.args)]
+    conditions = [*constraints, *(condition for part in parts for condition in part.domain)]
     variables = {v.id for part in (expression, *conditions) for v in part.variables()}
     if variables <= {flat.id} and all(isinstance(c, Equality | Inequality) for c in conditions):
         flat.value = x
