@@ -4,6 +4,7 @@ from jaxtyping import Array, ArrayLike
 
 from ._absolute import L1Norm, LInfBall
 from ._base import Function
+from ._simplices import L1Ball, LInfNorm
 from ._spectral import SingularSpectral
 from ._sublinear import inner_parameter
 
@@ -38,3 +39,35 @@ class SpectralBall(SingularSpectral):
 
     def conjugate(self) -> Function:
         return NuclearNorm(self.radius)
+
+
+class SpectralNorm(SingularSpectral):
+    """weight times the largest singular value of the matrix X."""
+
+    function: LInfNorm
+
+    def __init__(self, weight: ArrayLike = 1.0):
+        self.function = LInfNorm(inner_parameter("SpectralNorm: weight", weight))
+
+    @property
+    def weight(self) -> Array:
+        return self.function.weight
+
+    def conjugate(self) -> Function:
+        return NuclearBall(self.weight)
+
+
+class NuclearBall(SingularSpectral):
+    """The indicator of the matrices whose singular values add up to at most radius."""
+
+    function: L1Ball
+
+    def __init__(self, radius: ArrayLike = 1.0):
+        self.function = L1Ball(inner_parameter("NuclearBall: radius", radius))
+
+    @property
+    def radius(self) -> Array:
+        return self.function.radius
+
+    def conjugate(self) -> Function:
+        return SpectralNorm(self.radius)

@@ -2,14 +2,15 @@
 
 import abc
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._core import tree
-from .._core.checks import Requirement, nonnegative, require_scalar
+from .._core.checks import Requirement, is_concrete, nonnegative, require_scalar
 from .._core.dtypes import as_inexact, epsilon, is_complex
 from .._core.shapes import describe
 from .._core.types import Flag, Scalar, Step, Vector
@@ -70,19 +71,23 @@ def one_nonnegative(name: str, value: Array) -> Iterator[Requirement]:
     return nonnegative(name, value)
 
 
-def inner_parameter(name: str, value: ArrayLike) -> Array:
-    """A number of at least 0 for an inner function, checked first under the name the user knows."""
+def inner_parameter(
+    name: str, value: ArrayLike, condition: Callable[..., Iterator[Requirement]] = nonnegative
+) -> Array:
+    """One number for an inner function, checked first under the name the user knows."""
     value = as_inexact(value)
-    with jax.ensure_compile_time_eval():
-        for requirement in one_nonnegative(name, value):
+    require_scalar(name, value)
+    if is_concrete(value):
+        for requirement in condition(name, np.asarray(value)):
             requirement.enforce()
     return value
 
 
-def require_real(function: Function, x: Vector) -> None:
-    """Raise if x is complex."""
+def require_real(function: Function, x: Vector) -> Vector:
+    """x, which must be real."""
     if is_complex(x):
         raise ValueError(f"{type(function).__name__} is defined for real x, got a complex one")
+    return x
 
 
 def require_rank(function: Function, x: Vector, *ranks: int) -> Array:
