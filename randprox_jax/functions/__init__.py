@@ -18,7 +18,7 @@ from ._margins import Hinge, Logistic, SquaredHinge
 from ._matrix_norms import NuclearBall, NuclearNorm, SpectralBall, SpectralNorm
 from ._power_cone import PowerCone
 from ._powers import PowerSum
-from ._quadratic import Quadratic, QuadraticConjugate
+from ._quadratic import Quadratic
 from ._robust import Berhu, EpsilonInsensitive, Huber, Pinball
 from ._second_order import RotatedSecondOrderCone, SecondOrderCone
 from ._separable import SeparableSum
@@ -72,7 +72,6 @@ __all__ = [
     "PowerCone",
     "PowerSum",
     "Quadratic",
-    "QuadraticConjugate",
     "RotatedSecondOrderCone",
     "SecondOrderCone",
     "SeparableSum",
