@@ -57,6 +57,11 @@ class Checked(eqx.Module):
         """
         return ()
 
+    def __hash__(self) -> int:
+        # `jax.jit(module.method)` needs a hash, and arrays have none.
+        holds_arrays = any(map(eqx.is_array, jax.tree.leaves(self)))
+        return object.__hash__(self) if holds_arrays else super().__hash__()
+
     def __check_init__(self) -> None:
         if type(self).requirements is not Checked.requirements:
             enforce(self)

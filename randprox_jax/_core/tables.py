@@ -3,12 +3,14 @@
 from typing import TypeVar
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from . import tree
+from .derivatives import differentiated_as
 from .types import Flag, Index, Indices
 
 Tree = TypeVar("Tree")
@@ -51,22 +53,51 @@ def put_rows(arrays: Tree, indices: Indices, rows: Tree) -> Tree:
 class Table(eqx.Module):
     """Arrays whose last write is still pending.
 
-    A step that reads a row and then writes it can make XLA copy the whole array. Here the write
-    waits for the next step and lands before that step's read, which XLA does in place.
+    A step that reads a row and then writes it makes XLA copy the whole array. Here the write waits
+    for the next step and lands before that step's read, which XLA does in place:
+
+        arrays = table.settled()
+        ...  # read rows of arrays
+        table = Table.pending(arrays, indices, rows)
     """
 
     stored: PyTree[Array]
-    pending_indices: Indices
-    pending_rows: PyTree[Array]
+    indices: Indices
+    rows: PyTree[Array]
+    count: Index
 
     @classmethod
     def of(cls, arrays: PyTree[Array], rows_per_step: int) -> "Table":
+        """A table with nothing to write."""
         indices = jnp.arange(rows_per_step, dtype=jnp.int32)
-        return cls(arrays, indices, jax.tree.map(lambda array: array[:rows_per_step], arrays))
+        return cls(arrays, indices, jax.tree.map(lambda a: a[:rows_per_step], arrays), jnp.int32(0))
+
+    @classmethod
+    def pending(cls, arrays: PyTree[Array], indices: Indices, rows: PyTree[Array]) -> "Table":
+        """A table in which arrays[indices] is about to become `rows`."""
+        return cls(arrays, indices.astype(jnp.int32), rows, jnp.int32(len(indices)))
 
     def settled(self) -> PyTree[Array]:
-        """The arrays with the pending write made. Read from these, then call `Table` again."""
-        return put_rows(self.stored, self.pending_indices, self.pending_rows)
+        """The arrays with the pending write made."""
+        return differentiated_as(_settle_at_once, _settle)(self)
+
+
+def _settle(table: Table) -> PyTree[Array]:
+    return lax.platform_dependent(table, cpu=_settle_by_loop, default=_settle_at_once)
+
+
+def _settle_at_once(table: Table) -> PyTree[Array]:
+    return put_rows(table.stored, table.indices, table.rows)
+
+
+def _settle_by_loop(table: Table) -> PyTree[Array]:
+    # XLA repeats a lone write inside each of its readers, and copies the array for that. It cannot
+    # see into a loop of unknown length. Unlike a scatter, the loop also fits in one kernel.
+    def write(row: Index, arrays: PyTree[Array]) -> PyTree[Array]:
+        at = entry(table.indices, row)
+        return jax.tree.map(lambda a, new: with_entry(a, at, entry(new, row)), arrays, table.rows)
+
+    return lax.fori_loop(jnp.int32(0), eqxi.unvmap_max(table.count), write, table.stored)
 
 
 def keep_if(active: Flag, new: Tree, old: Tree) -> Tree:
@@ -75,7 +106,7 @@ def keep_if(active: Flag, new: Tree, old: Tree) -> Tree:
     def choose(after: PyTree, before: PyTree) -> PyTree:
         if isinstance(after, Table):
             # A step only settles the old write, and settling twice changes nothing.
-            before = Table(after.stored, before.pending_indices, before.pending_rows)
+            before = Table(after.stored, before.indices, before.rows, before.count)
         return tree.where(active, after, before)
 
     return jax.tree.map(choose, new, old, is_leaf=lambda node: isinstance(node, Table))

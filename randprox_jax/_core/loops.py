@@ -1,0 +1,80 @@
+"""Stepping through a batch of draws, doing only the work that was drawn."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .batching import true_unless_batched
+from .draws import Coin, Draw, coins, is_coin
+from .kernels import as_one_kernel
+from .tables import entry, keep_if
+from .types import Index
+
+Carry = TypeVar("Carry")
+
+
+def repeat(body: Callable[[Index, Carry], Carry], carry: Carry, start: Index, stop: Index) -> Carry:
+    """carry = body(t, carry) for start <= t < stop.
+
+    Under `vmap` each member keeps its own bounds, and one that waits does not copy its tables.
+    """
+
+    def turn(offset: Index, carry: Carry) -> Carry:
+        t = start + offset
+        return keep_if(true_unless_batched(t < stop), body(t, carry), carry)
+
+    length = eqxi.unvmap_max(stop - start)
+    return as_one_kernel(lambda c: lax.fori_loop(jnp.zeros_like(length), length, turn, c), carry)
+
+
+def run_draws(
+    update: Callable[[Carry, Draw], Carry], carry: Carry, draws: Draw, count: Index
+) -> Carry:
+    """carry = update(carry, draws[t]) for t < count.
+
+    Under `vmap` a branch on a coin would run both ways at every step. So each member crosses the
+    geometric gap to its next heads in cheap steps, and then all take their dear step together.
+    Several coins nest, the first outermost.
+    """
+    next_heads = [_next_heads(coin.heads) for coin in coins(draws)]
+
+    def run(carry: Carry, start: Index, stop: Index, known: tuple[bool, ...]) -> Carry:
+        def step(t: Index, carry: Carry) -> Carry:
+            return update(carry, _with_coins(jax.tree.map(lambda a: entry(a, t), draws), known))
+
+        return repeat(step, carry, start, stop)
+
+    def cross(carry: Carry, start: Index, stop: Index, tails: int) -> Carry:
+        known = (False,) * tails
+        if tails == len(next_heads):
+            return run(carry, start, stop, known)
+
+        def gap(position: tuple[Index, Carry]) -> tuple[Index, Carry]:
+            t, carry = position
+            heads = jnp.clip(entry(next_heads[tails], t), t, stop)
+            after = jnp.minimum(heads + 1, stop)
+            carry = cross(carry, t, heads, tails + 1)
+            return after, run(carry, heads, after, (*known, True))
+
+        return lax.while_loop(lambda at: eqxi.unvmap_any(at[0] < stop), gap, (start, carry))[1]
+
+    return cross(carry, jnp.int32(0), count.astype(jnp.int32), 0)
+
+
+def _next_heads(heads: Bool[Array, " steps"]) -> Int[Array, " steps"]:
+    """For each step, the first one from there on that shows heads; the length if none does."""
+    steps = jnp.arange(len(heads), dtype=jnp.int32)
+    return lax.cummin(jnp.where(heads, steps, len(heads)), reverse=True)
+
+
+def _with_coins(draw: Draw, known: tuple[bool, ...]) -> Draw:
+    """The draw with its first coins replaced by what they are known to show."""
+    sides = iter(known)
+    return jax.tree.map(
+        lambda node: Coin(next(sides, node.heads)) if is_coin(node) else node, draw, is_leaf=is_coin
+    )
