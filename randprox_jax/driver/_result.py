@@ -1,0 +1,49 @@
+"""How a solve can end."""
+
+import enum
+from typing import Any
+
+
+class Result(enum.IntEnum):
+    """The codes that `Solution.result` compares with."""
+
+    converged = 0
+    max_steps = 1
+    nonfinite = 2
+    invalid_input = 3
+    infeasible = 4
+    unbounded = 5
+
+    @property
+    def message(self) -> str:
+        """What happened, and its likely causes."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Result.converged: "The optimality residuals are within tolerance.",
+    Result.max_steps: (
+        "The step limit was reached before the residuals were within tolerance. Raise `max_steps` "
+        "or `rtol`. Other causes: badly scaled data, a poor balance of gamma and tau, a tolerance "
+        "too fine for float32, stochastic gradients without variance reduction, or a problem that "
+        "has no solution."
+    ),
+    Result.nonfinite: (
+        "A NaN or an infinity appeared. The data or the start may hold one, or the steps are too "
+        "long: a stated smoothness or operator norm may be too low, or `check_steps` is off."
+    ),
+    Result.invalid_input: (
+        "A traced number is out of range, such as a negative weight, a probability outside (0, 1] "
+        "or a step beyond the theory. Run that case outside `jit` and `vmap` to see which."
+    ),
+    Result.infeasible: "The constraints cannot all hold. Check their bounds and signs.",
+    Result.unbounded: "The objective has no lower bound. A constraint or a penalty may be missing.",
+}
+
+
+class SolveError(RuntimeError):
+    """A solve failed. `solution` holds where it stopped, and can start another."""
+
+    def __init__(self, message: str, solution: Any = None):
+        super().__init__(message)
+        self.solution = solution

@@ -1,0 +1,89 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, Real
+
+from .._core.checks import is_concrete
+from .._core.types import Flag, Scalar, Vector
+from ._history import History
+from ._result import Result
+
+
+class Stats(eqx.Module):
+    """The work a solve did, and how near it came.
+
+    Attributes:
+        steps: steps of the method.
+        prox_evaluations: blocks of h whose prox those steps took.
+        gradient_evaluations: terms of f whose gradient those steps took.
+        checks: tests of optimality. Each takes one whole prox and two gradients, not counted above.
+        primal_residual: |Kx - z|, for a z in the subdifferential of h* at u.
+        dual_residual: |grad f(x) + s + K'u|, for an s in the subdifferential of g at x.
+    """
+
+    steps: Int[Array, ""]
+    prox_evaluations: Real[Array, ""]
+    gradient_evaluations: Real[Array, ""]
+    checks: Int[Array, ""]
+    primal_residual: Scalar
+    dual_residual: Scalar
+
+
+class Solution(eqx.Module):
+    """The outcome of `solve`.
+
+    Attributes:
+        x: the point, which lies in the domain of g.
+        u: the multiplier, with 0 in grad f(x) + dg(x) + K'u. None if the method keeps only K'u.
+        objective: f(x) + g(x) + h(Kx), without the indicator terms of h.
+        result: an array that compares with the members of `Result`.
+        stats: the work done, and the residuals of (x, u).
+        state: the stepper's last state, from which `solve(..., state=)` goes on.
+        history: the course of the solve, if asked for.
+    """
+
+    x: Vector
+    u: Vector | None
+    objective: Scalar
+    result: Int[Array, ""]
+    stats: Stats
+    state: Any
+    history: History | None
+
+    @property
+    def success(self) -> Flag:
+        """Whether the solve converged."""
+        return self.result == Result.converged
+
+    def __repr__(self) -> str:
+        if not (eqx.is_array(self.result) and is_concrete((self.result, self.objective))):
+            return eqx.tree_pformat(self)
+        stats = self.stats
+        rows = {
+            "objective": _span(self.objective, ".8g"),
+            "steps": _span(stats.steps, ",.0f"),
+            "prox evaluations": _span(stats.prox_evaluations, ",.0f"),
+            "gradient evaluations": _span(stats.gradient_evaluations, ",.0f"),
+            "primal residual": _span(stats.primal_residual, ".2e"),
+            "dual residual": _span(stats.dual_residual, ".2e"),
+        }
+        lines = (f"  {name:<22}{value}" for name, value in rows.items())
+        return "\n".join([f"Solution: {_tally(self.result)}", *lines])
+
+
+def _tally(results: Array) -> str:
+    if jnp.ndim(results) == 0:
+        return Result(int(results)).name
+    codes, counts = np.unique(results, return_counts=True)
+    return ", ".join(f"{n} {Result(int(code)).name}" for code, n in zip(codes, counts, strict=True))
+
+
+def _span(values: Array, style: str) -> str:
+    """One number, or the range over a batch."""
+    ordered = np.sort(np.ravel(values))
+    low, high = (format(float(value), style) for value in (ordered[0], ordered[-1]))
+    return low if low == high else f"{low} to {high}"

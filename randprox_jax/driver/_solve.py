@@ -1,0 +1,143 @@
+"""The entrance: checking what `solve` is given, and raising when it fails."""
+
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from .._core import dtypes
+from .._core.checks import is_concrete, require_count, require_scalar
+from .._core.shapes import describe, same_shapes
+from .._core.types import Index, Numbers
+from ..problem import Problem
+from ..solvers import PDDY, Solver, Stepper
+from ..solvers._base import State
+from ._loop import Loop, Settings
+from ._result import Result, SolveError
+from ._solution import Solution
+from ._stopping import Tolerance, default_rtol
+
+_HISTORY_SIZE = 256
+
+
+def solve(
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    x0: Numbers | None = None,
+    u0: Numbers | None = None,
+    state: State | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: int | Index | None = None,
+    throw: bool = True,
+    history: bool | int = False,
+    progress: bool = False,
+) -> Solution:
+    """Minimize f(x) + g(x) + h(Kx), until the optimality residuals are small.
+
+    Args:
+        problem: what to solve.
+        solver: the method; PDDY by default.
+        key: the only source of randomness. A random method needs one.
+        x0: the starting point; zero by default.
+        u0: the starting multiplier, shaped like Kx; zero by default.
+        state: the `state` of an earlier solution, to go on from, in place of x0 and u0.
+        rtol: the tolerance on each residual, relative to the size of its terms. By default 1e-7 in
+            float64 and 1e-5 in float32.
+        atol: an absolute tolerance that is added to it; 0 by default.
+        max_steps: by default 100,000 steps or 10,000 passes over the blocks, whichever is more.
+        throw: whether failure raises. If not, look at `result`; each member of a batch has its own.
+        history: True to record up to 256 checks, or the number to record.
+        progress: whether to show a progress bar.
+
+    Raises:
+        SolveError: if the solve fails and `throw` is true. Under `jit` or `vmap` the error is
+            JAX's or Equinox's, with the same message.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an `rp.Problem`, got {type(problem).__name__}")
+    solver = PDDY() if solver is None else solver
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a method such as `rp.RandProx()`, got {solver!r}")
+    if state is not None and (x0 is not None or u0 is not None):
+        raise ValueError("Pass either `state`, or `x0` and `u0`, not both")
+    problem = problem.shaped_by(x0 if state is None else getattr(state, "x", None))
+    settings = _settings(problem.dtype, rtol, atol, max_steps, history, progress)
+    start = dtypes.as_inexact((x0, u0))
+    solution = _run(solver.bind(problem), settings, _checked_key(key), start, state)
+    return _raise_on_failure(solution) if throw else solution
+
+
+@eqx.filter_jit
+def _run(
+    stepper: Stepper,
+    settings: Settings,
+    key: PRNGKeyArray | None,
+    start: tuple[Any, Any],
+    state: State | None,
+) -> Solution:
+    if key is None and stepper.is_random:
+        raise ValueError("This solver is random, so it needs a key: pass key=jax.random.key(0).")
+    key = jax.random.key(0) if key is None else key
+    state = stepper.init(*start) if state is None else _checked_state(stepper, state)
+    solution = Loop(stepper, settings, key).run(state)
+    return eqxi.nondifferentiable(solution, name="`solve`")
+
+
+def _settings(
+    dtype: np.dtype, rtol: Any, atol: Any, max_steps: Any, history: Any, progress: bool
+) -> Settings:
+    tolerances = {"rtol": default_rtol(dtype) if rtol is None else rtol}
+    tolerances["atol"] = 0.0 if atol is None else atol
+    for name, value in tolerances.items():
+        require_scalar(name, value)
+    tolerance = Tolerance(**dtypes.with_precision(dtypes.as_inexact(tolerances), dtype))
+    if isinstance(max_steps, float) and max_steps.is_integer():
+        max_steps = int(max_steps)
+    if max_steps is not None and not isinstance(max_steps, jax.Array):
+        most = np.iinfo(jnp.result_type(int)).max - 2**16
+        max_steps = np.asarray(min(require_count("max_steps", max_steps, least=0), most))
+    if max_steps is not None:
+        require_scalar("max_steps", max_steps)
+        max_steps = max_steps.astype(jnp.result_type(int))
+    size = (
+        _HISTORY_SIZE if history is True else require_count("history", history, 2) if history else 0
+    )
+    return Settings(tolerance, max_steps, size, bool(progress))
+
+
+def _checked_key(key: Any) -> PRNGKeyArray | None:
+    if eqx.is_array(key) and key.dtype == np.uint32 and key.ndim == 1:
+        key = jax.random.wrap_key_data(key)
+    is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if key is not None and not (is_key and key.shape == ()):
+        came = f"an array of shape {key.shape}" if eqx.is_array(key) else repr(key)
+        raise TypeError(f"key must be one `jax.random.key(seed)`, got {came}. Use `vmap` for many.")
+    return key
+
+
+def _checked_state(stepper: Stepper, state: State) -> State:
+    expected = jax.eval_shape(lambda: stepper.init())
+    if not same_shapes(state, expected):
+        raise ValueError(
+            f"state is from another solver or problem: got {describe(state)}, "
+            f"expected {describe(expected)}"
+        )
+    return jax.tree.map(lambda leaf, model: leaf.astype(model.dtype), state, expected)
+
+
+def _raise_on_failure(solution: Solution) -> Solution:
+    advice = "Pass throw=False to get the result instead of an error."
+    messages = [f"The solve ended with {code.name}. {code.message} {advice}" for code in Result]
+    if not is_concrete(solution.result):
+        failure = eqxi.unvmap_max(solution.result)
+        return eqx.branched_error_if(solution, ~solution.success, failure, messages)
+    if code := int(solution.result):
+        raise SolveError(f"{messages[code]}\n{solution}", solution)
+    return solution

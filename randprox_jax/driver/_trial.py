@@ -1,0 +1,108 @@
+"""One deterministic step, which turns any state into a point with known optimality residuals."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core import dtypes, tree
+from .._core.types import Scalar, Step, Vector
+from ..functions import Function
+from ..problem import Problem
+
+
+class Residual(NamedTuple):
+    """One optimality condition.
+
+    Attributes:
+        value: what should be zero.
+        terms: the size of the terms that it is made of, entry by entry.
+        rounding: how much of its norm the trial step could have lost to rounding.
+    """
+
+    value: Vector
+    terms: Vector
+    rounding: Scalar
+
+
+class Trial(NamedTuple):
+    """A point (x, u) with s in dg(x) and z in dh*(u), and how far it is from optimal."""
+
+    x: Vector
+    u: Vector | None
+    primal: Residual
+    dual: Residual
+
+
+class Examiner(eqx.Module):
+    """Takes trial steps on one problem."""
+
+    problem: Problem
+    conjugate: Function
+    gradient_at_zero: Vector
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Examiner":
+        gradient = problem.f.grad(tree.zeros(problem.like))
+        # Zero may lie outside the domain of f.
+        gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
+        return cls(problem, problem.h.conjugate().factorized(), gradient)
+
+    @eqx.filter_jit
+    def trial(self, x: Vector, u: Vector | None, v: Vector, gamma: Step, tau: Step) -> Trial:
+        """The trial from x, u and v = K'u. Any positive steps give valid residuals."""
+        f, g, K = self.problem.f, self.problem.g, self.problem.K
+        forward = tree.subtract_scaled(x, gamma, tree.add(f.grad(x), v))
+        x, s, dual_rounding = _prox_with_slope(g, forward, gamma)
+        image = K(x)
+        if u is None:
+            # Such methods solve equality constraints, where every u has the same z.
+            z, primal_rounding, summands = self.problem.h.prox(image), 0 * dual_rounding, v
+        else:
+            ascent = tree.add_scaled(u, tau, image)
+            u, z, primal_rounding = _prox_with_slope(self.conjugate, ascent, tau)
+            v, summands = K.adjoint(u), K.adjoint(_scrambled(u))
+        gradient = f.grad(x)
+        primal_terms = _largest(image, z, K(_scrambled(x)))
+        dual_terms = _largest(gradient, self.gradient_at_zero, s, v, summands)
+        return Trial(
+            x=x,
+            u=u,
+            primal=Residual(tree.subtract(image, z), primal_terms, primal_rounding),
+            dual=Residual(tree.add(tree.add(gradient, s), v), dual_terms, dual_rounding),
+        )
+
+
+def _prox_with_slope(function: Function, v: Vector, step: Step) -> tuple[Vector, Vector, Scalar]:
+    """The prox at v, a subgradient there, and the rounding error of that subgradient."""
+    point = function.prox(v, step)
+    if function.is_smooth:
+        return point, function.grad(point), jnp.zeros((), dtypes.precision(v))
+    # With a short step, what the step adds to v drowns in the rounding of the point.
+    rounding = dtypes.epsilon(v) * tree.norm(tree.divide(point, step))
+    return point, tree.divide(tree.subtract(v, point), step), rounding
+
+
+def _largest(*vectors: Vector) -> Vector:
+    def largest(*leaves: Array) -> Array:
+        size = jnp.abs(leaves[0])
+        for leaf in leaves[1:]:
+            size = jnp.maximum(size, jnp.abs(leaf))
+        return size
+
+    return jax.tree.map(largest, *vectors)
+
+
+def _scrambled(x: Vector) -> Vector:
+    """x times fixed, irregular factors in (-1, 1), so that K shows the size of what it sums."""
+    leaves, structure = jax.tree.flatten(x)
+
+    def scramble(number: int, leaf: Array) -> Array:
+        bits = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape) + 1 + 7919 * number
+        for multiplier in (0x9E3779B1, 0x85EBCA6B):
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        return leaf * ((bits >> 8).astype(dtypes.precision(leaf)) / 2**23 - 1)
+
+    return structure.unflatten(scramble(*pair) for pair in enumerate(leaves))

@@ -1,0 +1,32 @@
+"""Seeing f as a sum of terms."""
+
+import jax
+
+from .._core.shapes import leading_length
+from .._core.types import Like
+from ..functions import Composed, FiniteSum, Function, LeastSquares, Stacked, Zero
+from ..functions._scaled import Scaled
+from ..functions._sum import Sum
+
+
+def term_count(f: Function, like: Like) -> int:
+    """The number of terms of f: its samples if it has any, else 1; 0 if f is absent."""
+    match f:
+        case Zero():
+            return 0
+        case Scaled():
+            return term_count(f.function, like)
+        case Sum():
+            counts = [term_count(part, like) for part in f.functions]
+            return sum(count for count in counts if count > 1) or 1
+        case Stacked():
+            row = jax.tree.map(lambda leaf: leaf.update(shape=leaf.shape[1:]), like)
+            return f.count * term_count(f.term(0), row)
+        case FiniteSum():
+            return leading_length(f.data) or 1
+        case LeastSquares():
+            return leading_length(f.operator.image(like)) or 1
+        case Composed():
+            output = f.operator.image(like)
+            return (leading_length(output) or 1) if f.function.splits_by_rows(output) else 1
+    return 1

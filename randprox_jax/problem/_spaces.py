@@ -1,0 +1,115 @@
+"""Working out where x and Kx live, and checking that all terms agree."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import dtypes, tree
+from .._core.shapes import Space, describe, same_shapes
+from .._core.types import Like, Vector
+from ..functions import Function
+from ..operators import Operator
+from ..operators._spectrum import Spectrum
+
+Terms: TypeAlias = tuple[Function, Function, Function, Operator]
+
+
+class RealDomain(Operator):
+    """A complex operator restricted to real x, whose adjoint is the real part of K'."""
+
+    operator: Operator
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.operator(x)
+
+    def adjoint(self, u: Vector) -> Vector:
+        return jax.tree.map(jnp.real, self.operator.adjoint(u))
+
+    def domain(self, output: Like | None = None) -> Like | None:
+        return self.operator.domain(output)
+
+    def spectrum(self) -> Spectrum:
+        whole = self.operator.spectrum()
+        return Spectrum(whole.largest, whole.smallest_input)
+
+
+def suggested_shapes(f: Function, g: Function, h: Function, K: Operator) -> dict[str, Like]:
+    """The shape of x according to each term that has a view."""
+    output = h.domain()
+    shapes = {"K": K.domain(), "f": f.domain(), "g": g.domain()}
+    if output is not None:
+        shapes["h"] = K.domain(output)
+    return {name: like for name, like in shapes.items() if like is not None}
+
+
+def find_spaces(
+    terms: Terms, shapes: dict[str, Like], dtype: np.dtype, follows_data: bool
+) -> tuple[Space, Space, bool]:
+    """The spaces of x and of u, and whether K' must be made real."""
+    # Numbers may broadcast against x, so the largest suggestion is the one that can fit all.
+    like = max(shapes.values(), key=tree.size)
+    # An operator that states a real domain keeps x real, whatever it is compared with.
+    takes_real = "K" in shapes and not dtypes.is_weak(shapes["K"]) and dtypes.is_complex(terms[3])
+    is_complex = dtypes.is_complex(shapes) or (
+        follows_data and dtypes.is_complex(terms) and not takes_real
+    )
+    entry_type = dtypes.complex_dtype(dtype) if is_complex else dtype
+    x = Space.of(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, entry_type), like))
+    leaves, structure = jax.tree.flatten(terms)
+    outline = tuple(
+        jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves
+    )
+    try:
+        return x, *_checked_dual_space(structure, outline, x)
+    except _MisfitError as error:
+        views = ", ".join(f"{name} suggests {describe(like)}" for name, like in shapes.items())
+        raise ValueError(f"{error} For the shape of x, {views}.") from error.__cause__
+
+
+class _MisfitError(ValueError):
+    """A term cannot be evaluated on the shape it is given."""
+
+
+@functools.lru_cache(maxsize=64)
+def _checked_dual_space(structure: Any, outline: tuple[Any, ...], x: Space) -> tuple[Space, bool]:
+    u, adjoint = eqx.filter_eval_shape(_try_terms, structure.unflatten(outline), x.like)
+    u = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), u)
+    return Space.of(u), dtypes.is_complex(adjoint) and not dtypes.is_complex(x.like)
+
+
+def _try_terms(terms: Terms, x: Vector) -> tuple[Vector, Vector]:
+    f, g, h, K = terms
+    with _blamed_on("f", "x", x):
+        if jnp.shape(value := f(x)) != ():
+            raise ValueError(f"its value must be a scalar, got shape {describe(value)}")
+    with _blamed_on("g", "x", x):
+        _require_same_shape("prox", g.prox(x), x)
+    with _blamed_on("K", "x", x):
+        u = K(x)
+        _require_same_shape("adjoint", K.adjoint(u), x)
+    with _blamed_on("h", "Kx", u):
+        _require_same_shape("prox", z := h.prox(u), u)
+        # Complex numbers in h make u complex, even where Kx is real.
+        u = tree.add(u, z)
+    return u, K.adjoint(u)
+
+
+def _require_same_shape(name: str, result: Vector, point: Vector) -> None:
+    if not same_shapes(result, point):
+        raise ValueError(f"its {name} returns shape {describe(result)}")
+
+
+@contextlib.contextmanager
+def _blamed_on(term: str, name: str, point: Vector) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, IndexError) as error:
+        cause = str(error).rstrip(".")
+        message = f"{term} does not fit {name} of shape {describe(point)}: {cause}."
+        raise _MisfitError(message) from error

@@ -1,0 +1,205 @@
+"""The interface of a method, and the tuned loop that every method inherits."""
+
+import abc
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Real
+
+from .._core import tree
+from .._core.batching import true_unless_batched
+from .._core.checks import Checked, Requirement
+from .._core.derivatives import differentiated_as
+from .._core.draws import Draw, Outcomes, TooManyOutcomesError
+from .._core.loops import run_draws
+from .._core.types import Constant, Index, Numbers, Step, Vector
+from ..problem import Blocks, Problem
+from ._guarantee import Guarantee
+
+State: TypeAlias = Any
+"""A pytree of fixed structure, shapes and dtypes, with `.x` and `.u`."""
+
+# A chunk of draws holds about as many numbers as the state, within these limits.
+_CHUNK_LIMITS = (1 << 7, 1 << 14)
+
+
+class Pair(Protocol):
+    """Anything with a point and its multiplier, such as a `Solution`."""
+
+    @property
+    def x(self) -> Vector: ...
+    @property
+    def u(self) -> Vector: ...
+
+
+class Work(NamedTuple):
+    """Proxes of blocks of h, and gradients of terms of f."""
+
+    prox_evaluations: Real[ArrayLike, ""]
+    gradient_evaluations: Real[ArrayLike, ""]
+
+    @classmethod
+    def none(cls) -> "Work":
+        # These counts outgrow int32 within seconds, so without 64 bits they are floats.
+        zero = jnp.zeros((), jnp.int64 if jax.config.jax_enable_x64 else jnp.float32)
+        return cls(zero, zero)
+
+
+class Solver(Checked):
+    """The description of a method."""
+
+    @abc.abstractmethod
+    def bind(self, problem: Problem) -> "Stepper":
+        """The method on this problem, with its steps chosen; raises if it does not apply."""
+
+
+class Stepper(Checked):
+    """A method bound to a problem.
+
+    A subclass has the fields `problem`, `gamma` and `tau`, and defines `init`, `draw` and `apply`.
+    That is enough for `solve`, batching and derivatives; `outcomes` and `guarantee` add `verify`.
+    """
+
+    problem: eqx.AbstractVar[Problem]
+    gamma: eqx.AbstractVar[Step]
+    tau: eqx.AbstractVar[Step]
+
+    @abc.abstractmethod
+    def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> State:
+        """The state at the start; x and u default to zero."""
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        """The randomness of one step."""
+
+    @abc.abstractmethod
+    def apply(self, state: State, draw: Draw) -> State:
+        """The state after the step with this draw."""
+
+    def outcomes(self) -> Outcomes:
+        """Every possible draw, stacked along a leading axis, and the probability of each."""
+        raise TooManyOutcomesError(f"{type(self).__name__} does not list its draws")
+
+    def guarantee(self, solution: Pair) -> Guarantee:
+        """The strongest theorem that applies, measured from a solution (x, u)."""
+        raise NotImplementedError(f"{type(self).__name__} states no guarantee.")
+
+    def step(self, state: State, key: PRNGKeyArray) -> State:
+        """The next state: `apply(state, draw(key))`."""
+        return self.apply(state, self.draw(key))
+
+    def advance(self, state: State, key: PRNGKeyArray, steps: int | Index) -> State:
+        """The state after `step(state, jax.random.fold_in(key, t))` for t = 0, ..., steps - 1.
+
+        It is many times faster than that loop, and under `vmap` it still skips what was not drawn.
+        Reverse-mode derivatives need `steps` to be a Python integer.
+        """
+        if not isinstance(steps, int):
+            return _advance(self, state, key, steps)
+        if steps < 0:
+            raise ValueError(f"steps must be at least 0, got {steps}")
+        return differentiated_as(_scan_steps, _advance)(self, state, key, steps)
+
+    def run(
+        self, state: State, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
+    ) -> tuple[State, Work]:
+        """`advance` from step number `start`, with the work it took."""
+        length = self._chunk_length(state, key)
+        length = max(1, min(length, steps)) if isinstance(steps, int) else length
+        offsets = jnp.arange(length, dtype=jnp.int32)
+        longest = jnp.clip(self.longest_run, 1, length).astype(jnp.int32)
+
+        def run_chunk(position: tuple[Index, State, Work]) -> tuple[Index, State, Work]:
+            done, state, work = position
+            count = jnp.minimum(steps - done, longest).astype(jnp.int32)
+            draws = jax.vmap(lambda t: self.draw(jax.random.fold_in(key, t)))(
+                start + done + offsets
+            )
+            after = self.leave(run_draws(self.update, self.enter(state), draws, count))
+            costs = jax.vmap(self.work, axis_size=length)(draws)
+            work = jax.tree.map(
+                lambda sum_, cost: sum_ + jnp.sum(cost.astype(sum_.dtype) * (offsets < count)),
+                work,
+                costs,
+            )
+            return done + count, tree.where(true_unless_batched(count > 0), after, state), work
+
+        if not self.is_random:
+            # With nothing to draw there is no reason to stop between chunks.
+            draws = self.draw(key)
+            carry = run_draws(self.update, self.enter(state), draws, jnp.asarray(steps))
+            cost = jax.tree.map(
+                lambda none, one: (none + one) * steps, Work.none(), self.work(draws)
+            )
+            return self.leave(carry), tree.conform(cost, Work.none())
+        position = (jnp.zeros((), jnp.result_type(steps, jnp.int32)), state, Work.none())
+        _, state, work = lax.while_loop(
+            lambda position: eqxi.unvmap_any(position[0] < steps), run_chunk, position
+        )
+        return state, work
+
+    def _chunk_length(self, state: State, key: PRNGKeyArray) -> int:
+        numbers = max(1, tree.size(jax.eval_shape(lambda: self.draw(key))))
+        budget = max(tree.size(state), _CHUNK_LIMITS[0])
+        return min(max(1, budget // numbers), _CHUNK_LIMITS[1])
+
+    @property
+    def is_random(self) -> bool:
+        """Whether a step draws anything."""
+        return bool(jax.tree.leaves(jax.eval_shape(lambda: self.draw(jax.random.key(0)))))
+
+    # What follows has safe defaults. A method overrides it to be faster or better counted.
+
+    def enter(self, state: State) -> PyTree[Array]:
+        """The state in the form that the tuned loop carries, such as tables with pending writes."""
+        return state
+
+    def update(self, carry: PyTree[Array], draw: Draw) -> PyTree[Array]:
+        """`apply` in that form. Under `vmap`, only `Table`s and small arrays are cheap to carry."""
+        return self.apply(carry, draw)
+
+    def leave(self, carry: PyTree[Array]) -> State:
+        """The inverse of `enter`."""
+        return carry
+
+    @property
+    def longest_run(self) -> Constant:
+        """The most random steps that may lie between `enter` and `leave`."""
+        return jnp.inf
+
+    def refresh(self, state: State) -> State:
+        """The state with its running sums recomputed, which undoes their rounding drift."""
+        return state
+
+    def work(self, draw: Draw) -> Work:
+        """What the step with this draw evaluates."""
+        return Work(Blocks(self.problem).count * self.problem.has("h"), int(self.problem.has("f")))
+
+    @property
+    def steps_per_pass(self) -> Constant:
+        """How many steps do about the work of one deterministic step."""
+        return 1.0
+
+    def trial_steps(self, state: State) -> tuple[Step, Step]:
+        """gamma and tau for the deterministic step that tests optimality, shaped for the proxes."""
+        return self.gamma, self.tau
+
+
+@eqx.filter_jit
+def _advance(stepper: Stepper, state: State, key: PRNGKeyArray, steps: int | Index) -> State:
+    return stepper.run(state, key, steps)[0]
+
+
+def _scan_steps(stepper: Stepper, state: State, key: PRNGKeyArray, steps: int) -> State:
+    def step(t: Index, state: State) -> State:
+        return stepper.step(state, jax.random.fold_in(key, t))
+
+    return lax.fori_loop(0, steps, step, state)
+
+
+Conditions: TypeAlias = tuple[Requirement, ...]
+"""Requirements that `bind` worked out, kept in the stepper so that `solve` sees traced ones."""
