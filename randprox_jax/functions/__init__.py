@@ -5,6 +5,7 @@ from ._argument import Dilated, Translated
 from ._axis import SumAlongAxis
 from ._base import Function
 from ._boxes import Box, NonNegative, NonPositive
+from ._chains import MonotoneCone, TotalVariation1D
 from ._composed import Composed
 from ._distance import Distance
 from ._elementary import Linear, Point, SquaredNorm, Zero
@@ -16,12 +17,16 @@ from ._log_sum_exp import LogSumExp
 from ._logarithmic import KullbackLeibler, LogBarrier, NegativeEntropy
 from ._margins import Hinge, Logistic, SquaredHinge
 from ._matrix_norms import NuclearBall, NuclearNorm, SpectralBall, SpectralNorm
+from ._norm_powers import CubedNorm, SquaredL1Norm
 from ._power_cone import PowerCone
 from ._powers import PowerSum
 from ._quadratic import Quadratic
+from ._ranked import KSupportNorm, SortedL1Norm
 from ._robust import Berhu, EpsilonInsensitive, Huber, Pinball
 from ._second_order import RotatedSecondOrderCone, SecondOrderCone
+from ._semidefinite import NegativeLogDet, PSDCone, Spectraplex
 from ._separable import SeparableSum
+from ._simplices import CappedSimplex, L1Ball, LInfNorm, Maximum, Simplex, SumLargest
 from ._slabs import Halfspace, Hyperplane, Slab
 from ._spectral import OfEigenvalues, OfSingularValues
 from ._stacked import Stacked
@@ -31,8 +36,10 @@ from ._user import FiniteSum, Smooth
 __all__ = [
     "Berhu",
     "Box",
+    "CappedSimplex",
     "Composed",
     "Consensus",
+    "CubedNorm",
     "Dilated",
     "Distance",
     "DualExponentialCone",
@@ -47,26 +54,33 @@ __all__ = [
     "Hinge",
     "Huber",
     "Hyperplane",
+    "KSupportNorm",
     "KullbackLeibler",
+    "L1Ball",
     "L1Norm",
     "L2Ball",
     "L2InfBall",
     "L2Norm",
     "L21Norm",
     "LInfBall",
+    "LInfNorm",
     "LeastSquares",
     "Linear",
     "LogBarrier",
     "LogSumExp",
     "Logistic",
+    "Maximum",
+    "MonotoneCone",
     "MoreauEnvelope",
     "NegativeEntropy",
+    "NegativeLogDet",
     "NonNegative",
     "NonPositive",
     "NuclearBall",
     "NuclearNorm",
     "OfEigenvalues",
     "OfSingularValues",
+    "PSDCone",
     "Pinball",
     "Point",
     "PowerCone",
@@ -75,15 +89,21 @@ __all__ = [
     "RotatedSecondOrderCone",
     "SecondOrderCone",
     "SeparableSum",
+    "Simplex",
     "Slab",
     "Smooth",
+    "SortedL1Norm",
     "SparseGroupNorm",
     "SpectralBall",
     "SpectralNorm",
+    "Spectraplex",
     "SquaredHinge",
+    "SquaredL1Norm",
     "SquaredNorm",
     "Stacked",
     "SumAlongAxis",
+    "SumLargest",
+    "TotalVariation1D",
     "Translated",
     "Zero",
 ]
