@@ -25,7 +25,8 @@ _FULL = jax.lax.Precision.HIGHEST
 def matrix_domain(columns: int, values: Array, output: Like | None) -> Like:
     """A matrix acts on the leading axis of x; any further axes are those of Kx."""
     trailing = getattr(output, "shape", ())[1:]
-    return jax.ShapeDtypeStruct((columns, *trailing), values.dtype, weak_type=values.weak_type)
+    weak = getattr(values, "weak_type", False)
+    return jax.ShapeDtypeStruct((columns, *trailing), values.dtype, weak_type=weak)
 
 
 def require_leading_length(x: Array, length: int, shape: tuple[int, ...]) -> None:
@@ -47,6 +48,10 @@ class Dense(Operator):
             raise ValueError(
                 f"A matrix must have two axes and some entries, got shape {describe(self.matrix)}"
             )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape
 
     def __call__(self, x: Array) -> Array:
         require_leading_length(x, self.matrix.shape[1], self.matrix.shape)
@@ -90,6 +95,10 @@ class Dense(Operator):
     def entries(self, like: Like) -> Entries:
         rows, columns = np.indices(self.matrix.shape, np.int32, sparse=True)
         return Entries.of(self.matrix, rows, columns).along_leading_axis(like.shape[1:])
+
+    @property
+    def T(self) -> "Dense":
+        return Dense(jnp.conj(self.matrix.T))
 
 
 @jax.jit

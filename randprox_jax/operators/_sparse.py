@@ -174,7 +174,10 @@ def _from_triples(matrix: _Triples) -> tuple[Any, ...]:
     rows, columns, values = rows[order], columns[order], jnp.where(inside, values, 0)[order]
     # Row norms need each entry whole, so repeats are summed into their first place.
     is_first = (xp.diff(rows, prepend=-1) != 0) | (xp.diff(columns, prepend=-1) != 0)
-    first = xp.maximum.accumulate(xp.where(is_first, xp.arange(len(rows)), 0))
-    values = jnp.zeros_like(values).at[first].add(values)
+    if xp is np:
+        rows, columns, first = rows[is_first], columns[is_first], np.cumsum(is_first) - 1
+    else:
+        first = jax.lax.cummax(jnp.where(is_first, jnp.arange(len(rows)), 0))
+    values = jnp.zeros_like(values, shape=len(rows)).at[first].add(values)
     starts = xp.searchsorted(rows, xp.arange(height + 1))
     return values, xp.minimum(rows, height - 1), columns, starts

@@ -159,10 +159,15 @@ def estimate_eigenvalues(operator: Any, like: Like) -> EigenvalueRange:
     return jax.lax.stop_gradient(bounds)
 
 
+def constant(module: Any) -> Any:
+    """The module, cut off from differentiation."""
+    arrays, rest = eqx.partition(module, eqx.is_inexact_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
 def _prepared(operator: Any, like: Like) -> tuple[Any, Vector]:
     """The operator as a constant, and the zero of its domain in the precision to work in."""
-    arrays, rest = eqx.partition(operator, eqx.is_inexact_array)
-    operator = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    operator = constant(operator)
     # An operator's own numbers decide the precision; one without numbers goes by its domain.
     dtype = dtypes.precision(operator, like if dtypes.is_weak(operator) else ())
     x = dtypes.with_precision(tree.zeros(like), jnp.promote_types(dtype, jnp.float32))
