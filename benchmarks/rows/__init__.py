@@ -1,0 +1,1 @@
+"""One comparison a file; `benchmarks.harness` gives the format."""
