@@ -26,7 +26,7 @@ def increasing_root(
     Entry i of the equation depends on entry i of x alone, and changes sign once, from negative to
     positive. x has the shape to which `lower`, `upper` and `start` broadcast. Derivatives of every
     order in what the equation closes over come from the implicit function theorem; the other
-    arguments get none. An equation that gives NaN has the root NaN.
+    arguments get none. The root is NaN if the equation gives NaN or the interval is infinite.
 
     The steps are Newton's, or Halley's, with bisection whenever one leaves the bracket or makes
     too little progress. A step shorter than `tolerance`, or lost in the rounding of x, is the last.
@@ -44,7 +44,8 @@ def increasing_root(
     def solve_linearized(linearized: Equation, residual: Array) -> Array:
         return safe_divide(residual, linearized(jnp.ones_like(residual)))
 
-    return lax.custom_root(equation, jnp.clip(start, lower, upper), search, solve_linearized)
+    start = jnp.where(upper / 2 - lower / 2 < jnp.inf, jnp.clip(start, lower, upper), jnp.nan)
+    return lax.custom_root(equation, start, search, solve_linearized)
 
 
 def _residual_and_slope(equation: Equation, x: Array, halley: bool) -> tuple[Array, Array]:
@@ -87,7 +88,7 @@ def _search(
         )
 
     far = jnp.full_like(x, jnp.inf)
-    state = (x, lower, upper, far, far, jnp.ones_like(x, bool))
+    state: tuple[Array, ...] = (x, lower, upper, far, far, jnp.ones_like(x, bool))
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         return state[-1].reshape(()) if x.size == 1 else jnp.any(state[-1])

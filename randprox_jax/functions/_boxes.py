@@ -4,6 +4,7 @@ import abc
 import math
 from collections.abc import Iterator
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -66,9 +67,9 @@ class Box(Intervals):
             yield Requirement(holds, message, lower, upper)
 
     def _matched_bounds(self) -> list[tuple[Array, Array]]:
-        deeper = max(self.lower, self.upper, key=lambda b: jax.tree.structure(b).num_nodes)
         try:
-            lower, upper = (jax.tree.leaves(tree.spread(b, deeper)) for b in self.bounds())
+            model = self.upper if eqx.is_array(self.lower) else self.lower
+            lower, upper = (jax.tree.leaves(tree.spread(b, model)) for b in self.bounds())
             pairs = list(zip(lower, upper, strict=True))
             for low, high in pairs:
                 jnp.broadcast_shapes(low.shape, high.shape)

@@ -108,8 +108,9 @@ def _value_jvp(primals: tuple[MoreauEnvelope, Vector], tangents: Any) -> tuple[S
         value, change = eqx.filter_jvp(lambda e: _least_value(e, x), (envelope,), (moved_numbers,))
     else:
         value, change = _value(envelope, x), None
-    change = jnp.zeros_like(value) if change is None else change
-    moved = jax.tree.structure(x).flatten_up_to(moved_x)
-    for slope, shift in zip(jax.tree.leaves(envelope.grad(x)), moved, strict=True):
-        change = change if shift is None else change + tree.inner(slope, shift)
-    return value, change
+
+    def along(slope: Array, shift: Array | None) -> Scalar | None:
+        return None if shift is None else tree.inner(slope, shift)
+
+    changes = [jnp.zeros_like(value), change, jax.tree.map(along, envelope.grad(x), moved_x)]
+    return value, tree.total(changes)

@@ -119,7 +119,7 @@ def _logit_root(height: Array, target: Array) -> Array:
     # By symmetry the root may be taken to be at most 0, where the sigmoid is convex and accurate.
     mirrored = 2 * target > height
     target = jnp.where(mirrored, height - target, target)
-    # Three upper bounds; the least is within 0.6 of the root, so three steps are enough.
+    # Three upper bounds; the least is within 0.6 of the root, which takes at most three steps.
     tangent = (target - height / 2) / (1 + height / 4)
     rise = jnp.minimum(jnp.maximum(target + jnp.log(height), 1), height / 2)
     logit = jnp.log(rise / (height - rise))

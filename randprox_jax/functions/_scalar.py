@@ -46,7 +46,7 @@ def radially(resize: Callable[[Array], Array], v: Array) -> Array:
 
 def x_log_ratio(x: Array, y: ArrayLike) -> Array:
     """x log(x / y) where both are above 0, and 0 elsewhere."""
-    vanishes = (x <= 0) | (y <= 0)
+    vanishes = (x <= 0) | jnp.less_equal(y, 0)
     x, y = jnp.where(vanishes, 1, x), jnp.where(vanishes, 1, y)
     return x * jnp.log(x / y)
 

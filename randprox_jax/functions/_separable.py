@@ -47,7 +47,7 @@ class SeparableSum(Function):
 
     def _map(self, method: Callable[..., Any], *vectors: PyTree) -> PyTree:
         """method(function, its part of each vector), in the structure of the functions."""
-        structure = jax.tree.structure(self.functions, is_leaf=_is_function)
+        structure: Any = jax.tree.structure(self.functions, is_leaf=_is_function)
         try:
             pieces = [structure.flatten_up_to(vector) for vector in vectors]
         except (TypeError, ValueError) as error:

@@ -1,14 +1,17 @@
 """Many like terms, each a function of one row of the argument."""
 
 from collections.abc import Callable, Iterator
+from operator import methodcaller
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from .._core import tree
+from .._core.callables import as_pytree_callable
 from .._core.checks import Requirement, all_requirements, is_concrete
 from .._core.shapes import describe, leading_length
 from .._core.types import Constant, Index, Indices, Like, Numbers, Scalar, Step, Vector
@@ -16,12 +19,19 @@ from ._base import Function, require_function
 from ._rule import is_scalar
 from ._terms import Terms
 
+_conjugate, _factorized = methodcaller("conjugate"), methodcaller("factorized")
+
+
+def _make_term(make: Callable[..., Function], row: tuple[Array, ...]) -> Function:
+    return require_function("Stacked: what make returns", make(*row))
+
 
 class Stacked(Function):
     """sum over i of make(*(a[i] for a in arrays))(x[i]).
 
-    `make` runs once, on construction, whatever the number of terms. The prox takes one step per
-    row, shaped (n, 1, ..., 1), even if the terms take only scalar steps.
+    `make` is traced on construction, for all terms at once. If it defines a Python function of its
+    own, as for `Smooth`, it is kept and traced at each use. The prox takes one step per row, shaped
+    (n, 1, ..., 1), even if the terms take only scalar steps.
     """
 
     terms: Terms
@@ -36,11 +46,7 @@ class Stacked(Function):
                 "Stacked needs one or more arrays with the same leading length, of at least 1, "
                 f"got shapes {describe(arrays)}"
             )
-
-        def make_term(row: tuple[Array, ...]) -> Function:
-            return require_function("Stacked: what make returns", make(*row))
-
-        self.terms = Terms.of(make_term, arrays, count)
+        self.terms = Terms.of(Partial(_make_term, as_pytree_callable(make)), arrays, count)
 
     @property
     def count(self) -> int:
@@ -92,10 +98,10 @@ class Stacked(Function):
         return eqx.tree_at(lambda stacked: stacked.terms, self, terms)
 
     def conjugate(self) -> Function:
-        return self._with(self.terms.transform(lambda term: term.conjugate()))
+        return self._with(self.terms.transform(_conjugate))
 
     def factorized(self) -> Self:
-        return self._with(self.terms.transform(lambda term: term.factorized()))
+        return self._with(self.terms.transform(_factorized))
 
     def splits_by_rows(self, like: Like) -> bool:
         return leading_length(like) == self.count

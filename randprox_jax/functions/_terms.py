@@ -6,10 +6,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from .._core.tables import take_rows
 from .._core.types import Index, Indices
+
+
+class Recipe(eqx.Module):
+    """A term kept as the call that makes it, because a closure inside it may hide its row."""
+
+    make: Partial
+    row: PyTree[Array]
 
 
 class Terms(eqx.Module):
@@ -24,23 +32,24 @@ class Terms(eqx.Module):
     count: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, make: Callable[..., PyTree], arrays: PyTree[Array], count: int) -> "Terms":
+    def of(cls, make: Partial, arrays: PyTree[Array], count: int) -> "Terms":
         """make(arrays[i]) for each i, in one trace."""
-        found: dict[str, Any] = {}
 
-        def make_one(row: PyTree[Array]) -> tuple[Array | None, ...]:
-            leaves, found["structure"] = jax.tree.flatten(make(row))
+        def make_one(row: PyTree[Array]) -> tuple[tuple[Array | None, ...], "Terms"]:
+            leaves, structure = jax.tree.flatten(_term_or_recipe(make, row))
             pairs = list(zip(leaves, _are_batched(leaves, row), strict=True))
-            found["shared"] = tuple(None if varies else leaf for leaf, varies in pairs)
-            return tuple(leaf if varies else None for leaf, varies in pairs)
+            shared = tuple(None if varies else leaf for leaf, varies in pairs)
+            varying = tuple(leaf if varies else None for leaf, varies in pairs)
+            return varying, cls((), shared, structure, count)
 
-        varying = jax.vmap(make_one, axis_size=count)(arrays)
-        return cls(varying, found["shared"], found["structure"], count)
+        varying, rest = eqx.filter_vmap(make_one, out_axes=(0, None), axis_size=count)(arrays)
+        return cls(varying, rest.shared, rest.structure, count)
 
     def assemble(self, varying: tuple[Array | None, ...]) -> PyTree:
         """The pytree that has these leaves in the places that vary."""
         pairs = zip(varying, self.shared, strict=True)
-        return self.structure.unflatten(shared if own is None else own for own, shared in pairs)
+        term = self.structure.unflatten(shared if own is None else own for own, shared in pairs)
+        return term.make(term.row) if isinstance(term, Recipe) else term
 
     def at(self, index: int | Index) -> PyTree:
         """One of the terms."""
@@ -64,11 +73,26 @@ class Terms(eqx.Module):
 
     def transform(self, method: Callable[..., PyTree]) -> "Terms":
         """method(term) for each term; what does not vary is still computed and stored once."""
-        return Terms.of(lambda varying: method(self.assemble(varying)), self.varying, self.count)
+        common = Terms((), self.shared, self.structure, self.count)
+        return Terms.of(Partial(_transformed, Partial(method), common), self.varying, self.count)
 
     def ask(self, question: Callable[..., Any]) -> Any:
         """What every term answers to a question about types and shapes."""
         return eqx.filter_eval_shape(lambda terms: question(terms.at(0)), self)
+
+
+def _transformed(method: Partial, common: Terms, varying: tuple[Array | None, ...]) -> PyTree:
+    return method(common.assemble(varying))
+
+
+def _term_or_recipe(make: Partial, row: PyTree[Array]) -> PyTree:
+    term = make(row)
+    nodes = jax.tree.leaves(term, is_leaf=lambda node: isinstance(node, Partial))
+    if not any(map(callable, nodes)):
+        return term
+    # A Python function that is new at every call was defined inside `make`.
+    structures = {jax.tree.structure(made) for made in (term, make(row))}
+    return term if len(structures) == 1 else Recipe(make, row)
 
 
 def _are_batched(leaves: list[Any], row: PyTree[Array]) -> list[bool]:
