@@ -43,7 +43,7 @@ def _as_matrix(name: str, A: Any, advice: str) -> Array:
             f"{_MOST_ENTRIES} entries in all, got one from shape {describe(like or ())}. {advice}"
         )
     with jax.ensure_compile_time_eval():
-        zero = jnp.zeros_like(like)
+        zero = jax.tree.map(jnp.zeros_like, like)
         if tree.size(like) <= tree.size(image):
             return jax.vmap(K.__call__, out_axes=1)(jnp.eye(len(zero), dtype=zero.dtype))
         return jnp.conj(jax.vmap(K.adjoint)(jnp.eye(tree.size(image), dtype=zero.dtype)))

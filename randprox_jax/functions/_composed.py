@@ -133,10 +133,10 @@ class Composed(Function):
 def _with_image(frame: Operator, y: Vector, v: Vector) -> Vector:
     """The x nearest to v that the tight frame maps to y."""
     move = frame.adjoint(tree.subtract(y, frame(v)))
-    return tree.add_scaled(v, safe_divide(1, frame.frame_bound), move)
+    return tree.add_scaled(v, safe_divide(1, jnp.asarray(frame.frame_bound)), move)
 
 
 def _reach(frame: Operator, x: Vector) -> Scalar:
     """The size of the terms whose rounding errors reach an entry of Kx."""
     floor = jnp.finfo(precision(x)).tiny / epsilon(x) ** 2
-    return safe_sqrt(frame.frame_bound) * (tree.norm(x) + floor) + floor
+    return safe_sqrt(jnp.asarray(frame.frame_bound)) * (tree.norm(x) + floor) + floor

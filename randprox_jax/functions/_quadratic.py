@@ -6,23 +6,17 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
 
 from .._core import tree
 from .._core.checks import Requirement
 from .._core.dtypes import as_inexact, epsilon, precision, with_precision
 from .._core.shapes import describe, like_of, same_shapes
 from .._core.types import Constant, Like, Numbers, Scalar, Step, Vector
-from ..operators import Diagonal, Operator, as_operator
-from ..operators._dense import GRAM_SIZE, Dense
-from ..operators._entries import summed
-from ..operators._sparse import Sparse
-from ..operators._spectrum import EigenvalueRange, estimate_eigenvalues
+from ..operators import Operator, as_operator
 from ..operators._stated import WithNorm
+from ..operators._symmetric import eigenvalue_range, lowest_eigenvalue_found, symmetric_part
 from ._base import Function
 from ._conjugate import Conjugate
-from ._frames import hermitian_part
 from ._resolvent import Factors, factorize, pseudosolve, resolve, with_field
 from ._rule import is_scalar
 
@@ -47,25 +41,15 @@ class Quadratic(Function):
                     f"to {describe(image)}"
                 )
             self._linear_term(like)
+        if P.diagonal is None and P.domain() is None:
+            raise ValueError(f"Quadratic: P must know the shape of x, got {type(P).__name__}")
         with jax.ensure_compile_time_eval():
-            self.operator = _symmetric_part(P)
+            self.operator = symmetric_part(P)
 
     def requirements(self) -> Iterator[Requirement]:
-        _, upper, witness = self._eigenvalues(self.operator)
+        witness, size = lowest_eigenvalue_found(self.operator)
         message = "Quadratic: P must be positive semidefinite, got an eigenvalue of at most {}"
-        yield Requirement(witness >= -math.sqrt(epsilon(witness)) * upper, message, witness)
-
-    def _eigenvalues(self, P: Operator) -> EigenvalueRange:
-        if isinstance(P, WithNorm):
-            return self._eigenvalues(P.operator)._replace(upper=P.value)
-        if (diagonal := P.diagonal) is not None:
-            smallest = tree.smallest(diagonal)
-            return EigenvalueRange(jnp.maximum(smallest, 0), tree.largest(diagonal), smallest)
-        if (matrix := _small_matrix(P)) is None:
-            return estimate_eigenvalues(P, P.domain())
-        if isinstance(matrix, np.ndarray) and np.isfinite(matrix).all():
-            return EigenvalueRange.of(np.linalg.eigvalsh(matrix))
-        return EigenvalueRange.of(jnp.linalg.eigvalsh(jax.lax.stop_gradient(matrix)))
+        yield Requirement(witness >= -math.sqrt(epsilon(witness)) * size, message, witness)
 
     def _linear_term(self, x: Like) -> Vector:
         if not is_scalar(self.q) and not same_shapes(self.q, x):
@@ -110,11 +94,11 @@ class Quadratic(Function):
     @property
     def smoothness(self) -> Constant:
         P = self.operator
-        return P.value if isinstance(P, WithNorm) else self._eigenvalues(P).upper
+        return P.value if isinstance(P, WithNorm) else eigenvalue_range(P).upper
 
     @property
     def strong_convexity(self) -> Constant:
-        return self._eigenvalues(self.operator).lower
+        return eigenvalue_range(self.operator).lower
 
     def domain(self) -> Like | None:
         return self.operator.domain(None if is_scalar(self.q) else like_of(self.q))
@@ -127,32 +111,3 @@ class QuadraticConjugate(Conjugate):
 
     def __call__(self, x: Vector) -> Scalar:
         return self.function.conjugate_value(x)
-
-
-def _symmetric_part(P: Operator) -> Operator:
-    if isinstance(P, WithNorm):
-        return _symmetric_part(P.operator).with_norm(P.value)
-    if isinstance(P, Dense):
-        return Dense(hermitian_part(P.matrix))
-    if isinstance(P, Sparse):
-        half = P.entries(P.domain()).scaled(0.5)
-        return Sparse.from_entries(summed([half, half.adjoint()]), P.shape)
-    if (diagonal := P.diagonal) is not None:
-        return Diagonal(jax.tree.map(jnp.real, as_inexact(diagonal)))
-    if P.domain() is None:
-        raise ValueError(f"Quadratic: P must know the shape of x, got {type(P).__name__}")
-    return 0.5 * (P + P.T)
-
-
-def _small_matrix(P: Operator) -> Array | np.ndarray | None:
-    """P in full, if its eigenvalues are cheap; as a NumPy array if that is how it is held."""
-    if not isinstance(P, Dense | Sparse) or P.shape[0] > GRAM_SIZE:
-        return None
-    if isinstance(P, Dense):
-        return P.matrix
-    places = P.row_indices, P.column_indices
-    if not all(isinstance(part, np.ndarray) for part in (P.values, *places)):
-        return jnp.zeros(P.shape, P.values.dtype).at[places].add(P.values)
-    matrix = np.zeros(P.shape, P.values.dtype)
-    np.add.at(matrix, places, P.values)
-    return matrix

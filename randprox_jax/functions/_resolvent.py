@@ -147,7 +147,7 @@ class NormalEquations(eqx.Module):
             self.on_outputs = image.size < like.size
         if (form := A.diagonalization(like)) is not None:
             noise = 0.0 if isinstance(form.basis, Identity) else (16 * epsilon(like)) ** 2
-            self.factors, self.on_outputs = Factors(*form, noise), False
+            self.factors, self.on_outputs = Factors(form.basis, form.eigenvalues, noise), False
         elif (bound := A.frame_bound) is not None:
             self.factors, self.on_outputs = Factors(Identity(), bound, 0.0), True
         elif isinstance(A, Dense):

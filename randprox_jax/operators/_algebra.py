@@ -34,7 +34,7 @@ def most_detailed(hints: Iterable[Like | None]) -> Like | None:
 
 def combine_weights(combine: Callable[[Array, Array], Array], *weights: Vector) -> Vector:
     """Combine two sets of weights entry by entry, where one may be a prefix of the other."""
-    model = max(weights, key=lambda w: jax.tree.structure(w).num_nodes)
+    model = max(weights, key=lambda w: sum(len(path) for path, _ in jax.tree.leaves_with_path(w)))
     return jax.tree.map(combine, *(tree.spread(w, model) for w in weights))
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core import tree
 from .._core.checks import Checked
-from .._core.dtypes import epsilon, in_common_precision
+from .._core.dtypes import as_inexact, epsilon, in_common_precision
 from .._core.numerics import safe_sqrt
 from .._core.shapes import like_of
 from .._core.types import Constant, Indices, Like, Numbers, Vector
@@ -94,7 +94,7 @@ class Operator(Checked):
         """The same map, with |K| taken to be `value` in place of an estimate."""
         from ._stated import WithNorm
 
-        return WithNorm(self, value)
+        return WithNorm(self, as_inexact(value))
 
     @property
     def frame_bound(self) -> Constant | None:
@@ -184,7 +184,7 @@ class Operator(Checked):
     def __mul__(self, factor: ArrayLike) -> "Operator":
         from ._algebra import Scaled
 
-        return Scaled(self, factor)
+        return Scaled(self, as_inexact(factor))
 
     __rmul__ = __mul__
 

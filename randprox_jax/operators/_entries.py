@@ -46,7 +46,7 @@ class Entries(NamedTuple):
         return Entries(jnp.conj(self.values), self.columns, self.rows)
 
     def scaled(self, factor: ArrayLike) -> "Entries":
-        return self._replace(values=factor * self.values)
+        return self._replace(values=jnp.multiply(factor, self.values))
 
     def along_leading_axis(self, trailing: Sequence[int]) -> "Entries":
         """The same matrix acting on the leading axis of an array with these further axes."""
@@ -82,10 +82,11 @@ def positions(like: Any) -> Any:
     """For each entry of a vector, its place in the raveled vector."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
-    return structure.unflatten(
+    places = (
         np.arange(end - math.prod(leaf.shape), end).reshape(leaf.shape)
         for leaf, end in zip(leaves, ends, strict=True)
     )
+    return jax.tree.unflatten(structure, places)
 
 
 def copied(sources: Any, weights: Any = 1.0) -> Entries:

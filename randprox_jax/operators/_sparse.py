@@ -91,6 +91,11 @@ class Sparse(Operator):
     def as_sparse(self, like: Like) -> "Sparse":
         return self if self.image(like_of(like)).ndim == 1 else super().as_sparse(like)
 
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix on the host. It must not be traced."""
+        places = np.asarray(self.row_indices), np.asarray(self.column_indices)
+        return scipy.sparse.csr_array((np.asarray(self.values), places), self.shape)
+
     @property
     def T(self) -> "Sparse":
         """The adjoint, stored by its own rows. It costs one sort of the nonzeros."""
@@ -103,7 +108,7 @@ class Sparse(Operator):
 
 class _Triples(NamedTuple):
     entries: Entries
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
 
 
 class SparseRows(Operator):

@@ -1,0 +1,80 @@
+"""Symmetric operators that are meant to be positive semidefinite."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from .._core import tree
+from .._core.checks import is_concrete
+from .._core.dtypes import as_inexact, is_weak
+from .._core.types import Constant
+from ._base import Operator
+from ._dense import GRAM_SIZE, Dense
+from ._diagonal import Diagonal
+from ._entries import summed
+from ._sparse import Sparse
+from ._spectrum import EigenvalueRange, estimate_eigenvalues
+from ._stated import WithNorm
+
+
+def symmetric_part(P: Operator) -> Operator:
+    """(P + P') / 2. A matrix stays one matrix, so that applying it costs no more."""
+    if isinstance(P, WithNorm):
+        return symmetric_part(P.operator).with_norm(P.value)
+    if isinstance(P, Dense):
+        return Dense(P.matrix / 2 + P.T.matrix / 2)
+    if isinstance(P, Sparse) and is_concrete(P) and not is_weak(P):
+        half = P.to_scipy() * 0.5
+        return Sparse(half + half.conj().T)
+    if isinstance(P, Sparse):
+        entries = P.entries(P.domain()).scaled(0.5)
+        return Sparse.from_entries(summed([entries, entries.adjoint()]), P.shape)
+    if (diagonal := P.diagonal) is not None:
+        return Diagonal(jax.tree.map(jnp.real, as_inexact(diagonal)))
+    return 0.5 * (P + P.T)
+
+
+def eigenvalue_range(P: Operator) -> EigenvalueRange:
+    """Exact for a diagonal or a matrix of moderate size; else estimated."""
+    if isinstance(P, WithNorm):
+        return eigenvalue_range(P.operator)._replace(upper=P.value)
+    if (diagonal := P.diagonal) is not None:
+        smallest = tree.smallest(diagonal)
+        return EigenvalueRange(jnp.maximum(smallest, 0), tree.largest(diagonal), smallest)
+    if not isinstance(P, Dense | Sparse) or P.shape[0] > GRAM_SIZE:
+        return estimate_eigenvalues(P, P.domain())
+    if isinstance(P, Dense):
+        matrix = P.matrix
+    else:
+        matrix = jnp.zeros(P.shape, P.values.dtype)
+        matrix = matrix.at[P.row_indices, P.column_indices].add(P.values)
+    return EigenvalueRange.of(jnp.linalg.eigvalsh(jax.lax.stop_gradient(matrix)))
+
+
+def lowest_eigenvalue_found(P: Operator) -> tuple[Constant, Constant]:
+    """A number that some eigenvalue does not exceed, and the size of P.
+
+    A matrix that is known now is examined on the host, which needs no compilation.
+    """
+    if isinstance(P, WithNorm):
+        return lowest_eigenvalue_found(P.operator)
+    if not isinstance(P, Dense | Sparse) or not is_concrete(P):
+        _, upper, witness = eigenvalue_range(P)
+        return witness, upper
+    matrix: Any = P.to_scipy() if isinstance(P, Sparse) else np.asarray(P.matrix)
+    size, n = abs(matrix).sum(axis=1).max(), matrix.shape[0]
+    if size == 0 or not np.isfinite(size):
+        return size if size == 0 else size.dtype.type(np.nan), size
+    if n <= GRAM_SIZE:
+        return np.linalg.eigvalsh(matrix.toarray() if isinstance(P, Sparse) else matrix)[0], size
+    # The shift makes the lowest eigenvalue the largest, and the tolerance relative to |P|.
+    shifted = scipy.sparse.linalg.LinearOperator(
+        matrix.shape, lambda x: 2 * x - matrix @ x / size, dtype=np.result_type(matrix.dtype, float)
+    )
+    start = np.random.default_rng(0).normal(size=n)
+    top = scipy.sparse.linalg.eigsh(shifted, 1, v0=start, tol=1e-3, return_eigenvectors=False)
+    return size.dtype.type((2 - top[0]) * size), size
