@@ -1,27 +1,26 @@
 """Taking the prox of some blocks only."""
 
-from typing import ClassVar
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from .._core import tree
 from .._core.checks import require_count
 from .._core.draws import Outcomes, subset, subset_outcomes
-from .._core.types import Constant, Indices, Vector
+from .._core.types import Indices, Vector
 from ..problem import Blocks
-from ._base import Randomizer
+from ._base import PerBlock, Sampler, SecondMoment
 
 
-class Minibatch(Randomizer):
+class Minibatch(Sampler):
     """R keeps k of the n blocks, chosen uniformly, and multiplies them by n/k.
 
     omega = n/k - 1 and Lambda = (1 - z) |K|^2 + z n max |K_i|^2, with z = (n - k) / (k (n - 1)).
     """
 
     size: int = eqx.field(static=True)
-    keeps_or_drops: ClassVar[bool] = True
 
     def __init__(self, size: int):
         self.size = require_count("Minibatch: size", size)
@@ -37,14 +36,8 @@ class Minibatch(Randomizer):
     def omega(self, blocks: Blocks) -> float:
         return self._population(blocks) / self.size - 1
 
-    def range_bound(self, blocks: Blocks, tau: Float[Array, "*blocks"] | float = 1.0) -> Constant:
-        n, k = self._population(blocks), self.size
-        if k == n:
-            return blocks.squared_norm(tau)
-        z = (n - k) / (k * (n - 1))
-        single = n * jnp.max(tau * blocks.squared_norms())
-        # One block at a time needs no |K|, which can cost more than the solve.
-        return single if k == 1 else (1 - z) * blocks.squared_norm(tau) + z * single
+    def second_moment(self, blocks: Blocks) -> SecondMoment:
+        return subset_moment(self._population(blocks), self.size, blocks.squared_norms)
 
     def selection(self, draw: Indices) -> Indices:
         return draw
@@ -57,6 +50,14 @@ class Minibatch(Randomizer):
         if self.size > blocks.count:
             raise ValueError(f"Minibatch: size is {self.size}, but h has {blocks.count} blocks")
         return blocks.count
+
+
+def subset_moment(n: int, k: int, squared_norms: Callable[[], PerBlock]) -> SecondMoment:
+    """The second moment of keeping k of n parts of K, chosen uniformly."""
+    if k == n:
+        return SecondMoment(1.0, 0.0)
+    z = (n - k) / (k * (n - 1))
+    return SecondMoment(1 - z, z * n * squared_norms())
 
 
 def require_blocks(sampler: str, blocks: Blocks) -> None:

@@ -12,13 +12,13 @@ from .._core.draws import Coin, Draw, Outcomes, certain, coin_outcomes
 from .._core.dtypes import as_inexact
 from .._core.types import Scalar, Vector
 from ..problem import Blocks
-from ._base import Randomizer
+from ._base import Sampler, SecondMoment
 
 
-class Identity(Randomizer):
+class Identity(Sampler):
     """R(r) = r: no randomness. omega = 0 and Lambda = |K|^2."""
 
-    keeps_or_drops: ClassVar[bool] = True
+    is_all_or_nothing: ClassVar[bool] = True
 
     def draw(self, key: PRNGKeyArray, blocks: Blocks) -> Draw:
         return ()
@@ -29,15 +29,18 @@ class Identity(Randomizer):
     def omega(self, blocks: Blocks) -> float:
         return 0.0
 
+    def second_moment(self, blocks: Blocks) -> SecondMoment:
+        return SecondMoment(1.0, 0.0)
+
     def outcomes(self, blocks: Blocks) -> Outcomes:
         return certain()
 
 
-class Bernoulli(Randomizer):
+class Bernoulli(Sampler):
     """R(r) = r / p with probability p, else 0. omega = 1/p - 1 and Lambda = |K|^2 / p."""
 
     p: Scalar
-    keeps_or_drops: ClassVar[bool] = True
+    is_all_or_nothing: ClassVar[bool] = True
 
     def __init__(self, p: ArrayLike):
         self.p = as_inexact(p)
@@ -54,6 +57,9 @@ class Bernoulli(Randomizer):
 
     def omega(self, blocks: Blocks) -> Scalar:
         return 1 / self.p - 1
+
+    def second_moment(self, blocks: Blocks) -> SecondMoment:
+        return SecondMoment(1 / self.p, 0.0)
 
     def outcomes(self, blocks: Blocks) -> Outcomes:
         return coin_outcomes(self.p)
