@@ -1,6 +1,7 @@
 """Convex functions: the f, g and h of f(x) + g(x) + h(Kx)."""
 
 from ._absolute import L1Norm, LInfBall
+from ._affine import AffineSet, Range
 from ._argument import Dilated, Translated
 from ._axis import SumAlongAxis
 from ._base import Function
@@ -11,6 +12,7 @@ from ._distance import Distance
 from ._elementary import Linear, Point, SquaredNorm, Zero
 from ._envelope import MoreauEnvelope
 from ._exponential_cone import DualExponentialCone, ExponentialCone
+from ._graph import Graph
 from ._group_norms import GroupBall, GroupNorm, L2Ball, L2InfBall, L2Norm, L21Norm, SparseGroupNorm
 from ._least_squares import LeastSquares
 from ._log_sum_exp import LogSumExp
@@ -34,6 +36,7 @@ from ._subspaces import Consensus, Hankel
 from ._user import FiniteSum, Smooth
 
 __all__ = [
+    "AffineSet",
     "Berhu",
     "Box",
     "CappedSimplex",
@@ -47,6 +50,7 @@ __all__ = [
     "ExponentialCone",
     "FiniteSum",
     "Function",
+    "Graph",
     "GroupBall",
     "GroupNorm",
     "Halfspace",
@@ -86,6 +90,7 @@ __all__ = [
     "PowerCone",
     "PowerSum",
     "Quadratic",
+    "Range",
     "RotatedSecondOrderCone",
     "SecondOrderCone",
     "SeparableSum",
