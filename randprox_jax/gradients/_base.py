@@ -1,21 +1,45 @@
 """The interface of a gradient estimator."""
 
 import abc
-from typing import TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._core.checks import Checked
 from .._core.draws import Draw, Outcomes
-from .._core.types import Constant, Vector
+from .._core.types import Constant, Scalar, Vector
 from ..problem import Problem
 
 Memory: TypeAlias = PyTree
 """What an estimator remembers between steps."""
 
 
+class Bounds(NamedTuple):
+    """What the theorems know of an estimate G. With D the Bregman divergence of f from x* to x,
+
+        E |G(x) - grad f(x*)|^2 <= 2 alpha D + beta sigma2 + noise
+        E next sigma2           <= (1 - rho) sigma2 + 2 delta D
+
+    where sigma2 is the error of the memory (Salim, Condat, Mishchenko and Richtarik, Assumption 1).
+    """
+
+    alpha: Constant
+    beta: Constant = 0.0
+    rho: Constant = 1.0
+    delta: Constant = 0.0
+
+    def stiffness(self, eta: Constant) -> Constant:
+        """alpha + eta delta: it takes the place of L when a Lyapunov function holds eta sigma2."""
+        return self.alpha + eta * self.delta
+
+
 class Oracle(Checked):
     """An estimator bound to one f. Its methods mirror those of a stepper."""
+
+    is_exact: ClassVar[bool] = False
+    """Whether the estimate is the gradient itself."""
+    has_noise: ClassVar[bool] = False
+    """Whether the estimate can still vary at a solution."""
 
     @abc.abstractmethod
     def init(self, x: Vector) -> Memory:
@@ -38,8 +62,48 @@ class Oracle(Checked):
         """The number of terms of f whose gradient this draw evaluates."""
 
     @property
+    @abc.abstractmethod
+    def bounds(self) -> Bounds:
+        """The constants of the estimate."""
+
+    @property
+    def term_smoothness(self) -> Constant:
+        """Lmax: f is a mean of terms, of which each is convex and has at most this smoothness."""
+        return self.bounds.alpha
+
+    def noise(self, solution: Vector) -> Constant:
+        """The noise of `Bounds`, for this x*."""
+        return 0.0
+
+    def memory_error(self, memory: Memory, solution: Vector) -> Constant:
+        """The sigma2 of `Bounds`, for this x*."""
+        return 0.0
+
+    def coordinates(self, memory: Memory) -> PyTree:
+        """The part of the memory that can be changed freely."""
+        return ()
+
+    def memory(self, coordinates: PyTree) -> Memory:
+        """The memory with these free coordinates, its running sums rebuilt."""
+        return ()
+
+    @property
+    def has_schedule(self) -> bool:
+        """Whether `step_factor` varies."""
+        return False
+
+    def step_factor(self, memory: Memory) -> Scalar | float:
+        """The factor in (0, 1] on gamma in the step that starts from this memory."""
+        return 1.0
+
+    @property
+    def initial_evaluations(self) -> int:
+        """The number of terms of f whose gradient `init` evaluates."""
+        return 0
+
+    @property
     def steps_per_pass(self) -> Constant:
-        """The number of steps that evaluate as many terms as f has."""
+        """The number of steps that sample as many terms as f has."""
         return 1.0
 
     def enter(self, memory: Memory) -> Memory:

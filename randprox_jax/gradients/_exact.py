@@ -1,5 +1,7 @@
 """The gradient itself."""
 
+from typing import ClassVar
+
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
@@ -7,7 +9,7 @@ from .._core.draws import Draw, Outcomes, certain
 from .._core.types import Vector
 from ..functions import Function
 from ..problem import Problem
-from ._base import Estimator, Memory, Oracle
+from ._base import Bounds, Estimator, Memory, Oracle
 from ._terms import term_count
 
 
@@ -21,6 +23,7 @@ class Exact(Estimator):
 class ExactOracle(Oracle):
     f: Function
     terms: int = eqx.field(static=True)
+    is_exact: ClassVar[bool] = True
 
     def init(self, x: Vector) -> Memory:
         return ()
@@ -36,3 +39,7 @@ class ExactOracle(Oracle):
 
     def evaluations(self, draw: Draw) -> int:
         return self.terms
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(self.f.smoothness)

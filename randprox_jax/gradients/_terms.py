@@ -1,4 +1,4 @@
-"""Seeing f as a sum of terms."""
+"""Counting the terms of f."""
 
 import jax
 
@@ -20,8 +20,7 @@ def term_count(f: Function, like: Like) -> int:
             counts = [term_count(part, like) for part in f.functions]
             return sum(count for count in counts if count > 1) or 1
         case Stacked():
-            row = jax.tree.map(lambda leaf: leaf.update(shape=leaf.shape[1:]), like)
-            return f.count * term_count(f.term(0), row)
+            return f.count * f.terms.ask(lambda term: term_count(term, row_of(like)))
         case FiniteSum():
             return leading_length(f.data) or 1
         case LeastSquares():
@@ -30,3 +29,8 @@ def term_count(f: Function, like: Like) -> int:
             output = f.operator.image(like)
             return (leading_length(output) or 1) if f.function.splits_by_rows(output) else 1
     return 1
+
+
+def row_of(like: Like) -> Like:
+    """The shape of x[i]."""
+    return jax.tree.map(lambda leaf: leaf.update(shape=leaf.shape[1:]), like)
