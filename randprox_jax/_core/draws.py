@@ -2,8 +2,9 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +15,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .tables import entry, with_entry
 from .types import Flag, Index, Indices
+
+Carry = TypeVar("Carry")
 
 Draw: TypeAlias = PyTree[Array]
 """All the randomness of one step."""
@@ -52,6 +55,18 @@ def all_heads(draw: Draw) -> Flag | bool:
     if any(flag is False for flag in flags):
         return False
     return reduce(jnp.logical_and, flags) if flags else True
+
+
+def on_heads(draw: Draw, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """change(carry) unless a coin of the draw shows tails.
+
+    In the tuned loop the coins are known. A lone step stays free of data-dependent loops, so under
+    `vmap` it makes the change for every member and discards.
+    """
+    heads = all_heads(draw)
+    if isinstance(heads, bool):
+        return change(carry) if heads else carry
+    return lax.cond(heads, lambda carry: change(carry), lambda carry: carry, carry)
 
 
 class Outcomes(NamedTuple):

@@ -44,26 +44,25 @@ def run_draws(
     next_heads = [_next_heads(coin.heads) for coin in coins(draws)]
 
     def run(carry: Carry, start: Index, stop: Index, known: tuple[bool, ...]) -> Carry:
+        """The steps in [start, stop), over which the first coins show `known`."""
+
         def step(t: Index, carry: Carry) -> Carry:
             return update(carry, _with_coins(jax.tree.map(lambda a: entry(a, t), draws), known))
 
-        return repeat(step, carry, start, stop)
-
-    def cross(carry: Carry, start: Index, stop: Index, tails: int) -> Carry:
-        known = (False,) * tails
-        if tails == len(next_heads):
-            return run(carry, start, stop, known)
-
-        def gap(position: tuple[Index, Carry]) -> tuple[Index, Carry]:
+        def cross_gap(position: tuple[Index, Carry]) -> tuple[Index, Carry]:
             t, carry = position
-            heads = jnp.clip(entry(next_heads[tails], t), t, stop)
+            heads = jnp.clip(entry(next_heads[len(known)], t), t, stop)
             after = jnp.minimum(heads + 1, stop)
-            carry = cross(carry, t, heads, tails + 1)
+            carry = run(carry, t, heads, (*known, False))
             return after, run(carry, heads, after, (*known, True))
 
-        return lax.while_loop(lambda at: eqxi.unvmap_any(at[0] < stop), gap, (start, carry))[1]
+        if len(known) == len(next_heads):
+            return repeat(step, carry, start, stop)
+        return lax.while_loop(lambda at: eqxi.unvmap_any(at[0] < stop), cross_gap, (start, carry))[
+            1
+        ]
 
-    return cross(carry, jnp.int32(0), count.astype(jnp.int32), 0)
+    return run(carry, jnp.int32(0), count.astype(jnp.int32), ())
 
 
 def _next_heads(heads: Bool[Array, " steps"]) -> Int[Array, " steps"]:
@@ -73,8 +72,8 @@ def _next_heads(heads: Bool[Array, " steps"]) -> Int[Array, " steps"]:
 
 
 def _with_coins(draw: Draw, known: tuple[bool, ...]) -> Draw:
-    """The draw with its first coins replaced by what they are known to show."""
+    """The draw with its coins replaced by what they are known to show."""
     sides = iter(known)
     return jax.tree.map(
-        lambda node: Coin(next(sides, node.heads)) if is_coin(node) else node, draw, is_leaf=is_coin
+        lambda node: Coin(next(sides)) if is_coin(node) else node, draw, is_leaf=is_coin
     )

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core import tree
 from ..._core.batching import when
-from ..._core.draws import Draw, Outcomes, all_heads, joint_outcomes
+from ..._core.draws import Draw, Outcomes, all_heads, joint_outcomes, on_heads
 from ..._core.tables import Table, take_rows
 from ..._core.types import Constant, Indices, Numbers, Scalar, Step, Vector
 from ...functions import Function, SeparableSum
@@ -86,9 +86,7 @@ class RandProxStepper(Stepper):
             forward = tree.subtract_scaled(primal.x, self.gamma, tree.add(gradient, primal.v))
             primal = Primal(self.problem.g.prox(forward, self.gamma), primal.v)
         dual_step = self._keep_or_drop if self.randomizer.keeps_or_drops else self._compress
-        iterates = when(
-            all_heads(dual_draw), partial(dual_step, dual_draw), _Iterates(primal, dual)
-        )
+        iterates = on_heads(dual_draw, partial(dual_step, dual_draw), _Iterates(primal, dual))
         return iterates, memory
 
     def _keep_or_drop(self, draw: Draw, iterates: _Iterates) -> _Iterates:
