@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core import tree
 from .._core.checks import Checked
-from .._core.dtypes import as_inexact, epsilon, in_common_precision
+from .._core.dtypes import as_inexact, epsilon, in_common_precision, is_weak
 from .._core.numerics import safe_sqrt
 from .._core.shapes import like_of
 from .._core.types import Constant, Indices, Like, Numbers, Vector
@@ -22,10 +22,11 @@ if TYPE_CHECKING:
     from ._sparse import Sparse
 
 
-def _with_entrance(method: Callable[[Any, Vector], Vector]) -> Callable[[Any, Numbers], Vector]:
+def _with_entrance(method: Callable[..., Vector]) -> Callable[..., Vector]:
     @functools.wraps(method)
-    def entrance(self: Any, point: Numbers) -> Vector:
-        return method(*in_common_precision(self, point))
+    def entrance(self: Any, *points: Numbers) -> Vector:
+        self, points = in_common_precision(self, points)
+        return method(self, *points)
 
     return entrance
 
@@ -52,7 +53,7 @@ class Operator(Checked):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for name in ("__call__", "adjoint"):
+        for name in ("__call__", "adjoint", "add_adjoint"):
             if name in vars(cls):
                 setattr(cls, name, _with_entrance(vars(cls)[name]))
 
@@ -88,7 +89,10 @@ class Operator(Checked):
         square = self.spectrum().largest
         root = safe_sqrt(square)
         is_exact = (root == jnp.round(root)) & (root < 2**11) & (root * root == square)
-        return jnp.where(is_exact, root, root * (1 + 4 * epsilon(root)))
+        norm = jnp.where(is_exact, root, root * (1 + 4 * epsilon(root)))
+        # An operator that states no precision must not promote float32 through its norm.
+        is_open = is_weak(self) and is_weak(self.domain())
+        return jax.lax.full_like(jnp.asarray(0.0), norm) if is_open else norm
 
     def with_norm(self, value: ArrayLike) -> "Operator":
         """The same map, with |K| taken to be `value` in place of an estimate."""

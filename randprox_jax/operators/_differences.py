@@ -32,14 +32,15 @@ from ._transforms import DCT
 _LONG = 256
 
 
-def _path_eigenvalues(n: int, k: Any) -> Any:
+def _path_eigenvalue(n: int, k: int) -> float:
     """The k-th eigenvalue of D'D for first differences of n points; the DCT diagonalizes it."""
-    return 4 * np.sin(np.pi * k / (2 * n)) ** 2
+    return 4 * math.sin(math.pi * k / (2 * n)) ** 2
 
 
 def _cosine_form(shape: tuple[int, ...], like: Like) -> Diagonalization:
     axes = zip(shape, np.indices(shape, sparse=True), strict=True)
-    terms = [jnp.asarray(_path_eigenvalues(n, k), precision(like)) for n, k in axes]
+    # From integers they come out weakly typed, and so take the precision of what they meet.
+    terms = [4 * jnp.sin(jnp.asarray(k) * (math.pi / (2 * n))) ** 2 for n, k in axes]
     eigenvalues = functools.reduce(jnp.add, terms)
     return Diagonalization(DCT(shape), with_trailing_axes(eigenvalues, like.ndim))
 
@@ -125,8 +126,8 @@ class Difference(Operator):
 def _difference_bounds(n: int, order: int) -> tuple[float, float]:
     """Bounds on the largest and smallest eigenvalue of DD'."""
     lengths = range(n - order + 1, n + 1)
-    largest = math.prod(float(_path_eigenvalues(m, m - 1)) for m in lengths)
-    smallest = math.prod(float(_path_eigenvalues(m, 1)) for m in lengths)
+    largest = math.prod(_path_eigenvalue(m, m - 1) for m in lengths)
+    smallest = math.prod(_path_eigenvalue(m, 1) for m in lengths)
     if order == 1 or n >= _LONG:
         return largest, smallest
     values = np.linalg.svdvals(np.diff(np.eye(n), order, axis=0))
@@ -157,8 +158,8 @@ class Gradient(Operator):
         return leading_domain(self.shape, output, len(self.shape))
 
     def exact_spectrum(self) -> Spectrum:
-        largest = sum(float(_path_eigenvalues(n, n - 1)) for n in self.shape)
-        positive = min(largest, float(_path_eigenvalues(max(self.shape), 1)))
+        largest = sum(_path_eigenvalue(n, n - 1) for n in self.shape)
+        positive = min(largest, _path_eigenvalue(max(self.shape), 1))
         return closed_form(largest, 0.0, 0.0, positive)
 
     def diagonalization(self, like: Like) -> Diagonalization:

@@ -125,7 +125,7 @@ class SparseRows(Operator):
         return self.add_adjoint(jnp.zeros((self.columns, *u.shape[1:]), dtype), u)
 
     def add_adjoint(self, x: Array, u: Array) -> Array:
-        return segment_add(self.segments, x, u)
+        return segment_add(self.segments, x.astype(jnp.result_type(x, u, self.segments.values)), u)
 
     def domain(self, output: Like | None = None) -> Like:
         return matrix_domain(self.columns, self.segments.values, output)

@@ -28,7 +28,8 @@ class Spectrum(eqx.Module):
         largest: at least |K|^2.
         smallest_input: |Kx|^2 >= smallest_input |x|^2 for all x.
         smallest_output: |K'u|^2 >= smallest_output |u|^2 for all u.
-        smallest_positive: at most the smallest nonzero eigenvalue.
+        smallest_positive: at most the smallest nonzero eigenvalue. Where eigenvalues are computed,
+            those lost in the rounding of the largest count as zero.
     """
 
     largest: Constant

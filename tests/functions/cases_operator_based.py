@@ -10,8 +10,6 @@ from jax.tree_util import Partial
 
 from randprox_jax import functions as fn
 from randprox_jax import operators as op
-from randprox_jax.functions._affine import AffineSet, Range
-from randprox_jax.functions._graph import Graph
 from tests.functions.contract import Case
 
 random = np.random.default_rng(3)
@@ -113,7 +111,7 @@ CASES = [
     ),
     Case(
         "affine set with dependent rows",
-        lambda A, b: AffineSet(DEPENDENT.astype(A.dtype) @ A, DEPENDENT.astype(b.dtype) @ b),
+        lambda A, b: fn.AffineSet(DEPENDENT.astype(A.dtype) @ A, DEPENDENT.astype(b.dtype) @ b),
         (WIDE, B[:2]),
         like=4,
         cvxpy=lambda x, A, b: [A @ x == b],
@@ -121,7 +119,7 @@ CASES = [
     ),
     Case(
         "range",
-        Range,
+        fn.Range,
         (WIDE.T,),
         like=4,
         cvxpy=lambda x, A: [x == A @ cp.Variable(2)],
@@ -129,7 +127,7 @@ CASES = [
     ),
     Case(
         "graph",
-        Graph,
+        fn.Graph,
         (WIDE,),
         like=((4,), (2,)),
         cvxpy=lambda x, A: [x[1] == A @ x[0]],

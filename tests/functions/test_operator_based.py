@@ -10,7 +10,6 @@ from jax.experimental import sparse
 
 from randprox_jax import functions as fn
 from randprox_jax import operators as op
-from randprox_jax.functions._affine import AffineSet, Range
 from tests.functions.subject import quick_jit
 
 random = np.random.default_rng(5)
@@ -79,7 +78,12 @@ _slopes = quick_jit(lambda f: jax.grad(lambda f, step: f.prox(V, step) @ V, (0, 
 
 @pytest.mark.parametrize(
     "build",
-    [fn.LeastSquares, AffineSet, lambda A, b: fn.Quadratic(A @ A.T, b), lambda A, b: Range(A)],
+    [
+        fn.LeastSquares,
+        fn.AffineSet,
+        lambda A, b: fn.Quadratic(A @ A.T, b),
+        lambda A, b: fn.Range(A),
+    ],
 )
 def test_a_factorized_prox_decomposes_nothing(build):
     function = jax.eval_shape(lambda A: build(A, V).factorized(), A[:4])
@@ -103,7 +107,7 @@ def test_the_conjugate_of_a_singular_quadratic():
 
 def test_an_affine_set_keeps_a_tiny_row_and_holds_its_projections():
     matrix = np.float32(A.T[:3] * [[1e-12], [1], [1e6]])
-    function = AffineSet(matrix, matrix @ np.float32(B))
+    function = fn.AffineSet(matrix, matrix @ np.float32(B))
     project = quick_jit(lambda f, v: (f.prox(v), f(f.prox(v))))
     x, value = project(function, np.zeros(6, np.float32))
     np.testing.assert_allclose(A.T[:3] @ x, A.T[:3] @ B, atol=1e-5)
@@ -117,7 +121,7 @@ def test_a_composition_holds_the_projection_of_a_distant_point():
 
 
 def test_an_affine_set_from_an_operator():
-    np.testing.assert_allclose(prox(AffineSet(op.Difference(4), 0.0), V), np.full(4, V.mean()))
+    np.testing.assert_allclose(prox(fn.AffineSet(op.Difference(4), 0.0), V), np.full(4, V.mean()))
 
 
 @pytest.mark.parametrize(
@@ -130,8 +134,8 @@ def test_an_affine_set_from_an_operator():
         (lambda: fn.Quadratic([[1.0, 2.0], [2.0, 1.0]]), "semidefinite, .* at most -1"),
         (lambda: fn.Quadratic(op.Diagonal([1.0, -2.0])), "semidefinite, .* at most -2"),
         (lambda: fn.Quadratic(laplacian(2000, -0.1)), "semidefinite"),
-        (lambda: AffineSet(A, B), "contradict each other"),
-        (lambda: AffineSet(scipy.sparse.eye(10_000), 0.0), r"Use h=Point\(b\)"),
+        (lambda: fn.AffineSet(A, B), "contradict each other"),
+        (lambda: fn.AffineSet(scipy.sparse.eye(10_000), 0.0), r"Use h=Point\(b\)"),
         (lambda: fn.Smooth(jnp.sum, 1.0, 2.0), "at least strong_convexity"),
         (lambda: fn.Smooth(jnp.square)(V), "must be a scalar"),
         (lambda: fn.FiniteSum(jnp.dot, (A, V)), "share a nonempty leading axis"),

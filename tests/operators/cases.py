@@ -164,7 +164,7 @@ CASES = [
          "exact isometry diagonalized"),
     Case("real Fourier plus identity", lambda _: op.Fourier(4) + op.Identity(),
          lambda x, _: np.fft.fft(x, norm="ortho") + x, real(4)),
-    Case("function", lambda w: op.FromFunction(lambda x: w * jnp.cumsum(x) + x.conj(), cplx(3)),
+    Case("function", lambda w: op.FromFunction(lambda x: w * jnp.cumsum(x) + x.conj(), w),
          lambda x, w: w * np.cumsum(x) + x.conj(), cplx(3), "", cplx(3)),
     Case("Lineax", lineax_function, lambda x, A: (A @ x, x[0]), real(4), "", real(2, 4)),
     Case("intercept",

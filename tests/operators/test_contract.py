@@ -9,6 +9,7 @@ import pytest
 
 from randprox_jax import operators as op
 from randprox_jax._core import tree
+from randprox_jax._core.dtypes import is_weak
 from randprox_jax._core.shapes import leading_length, like_of
 from tests.operators.cases import CASES, random
 
@@ -138,7 +139,8 @@ def check_bounds(norm, spectrum, matrix):
     rows, columns = matrix.shape
     assert 0 <= spectrum.smallest_input <= room * values[-1] ** 2 * (rows >= columns)
     assert 0 <= spectrum.smallest_output <= room * values[-1] ** 2 * (rows <= columns)
-    assert 0 <= spectrum.smallest_positive <= room * values[values > 1e-10][-1] ** 2
+    resolved = values[values**2 > np.finfo(norm.dtype).eps * values[0] ** 2]
+    assert 0 <= spectrum.smallest_positive <= room * resolved[-1] ** 2
 
 
 @every_case
@@ -150,7 +152,9 @@ def test_single_precision_is_kept(case):
         said = [K(x), K.adjoint(K(x)), K.add_adjoint(x, K(x))]
         if K.has_rows:
             block = K.rows(np.array([0]), like_of(x))
-            said += [block(x), block.adjoint(block(x))]
+            said += [block(x), block.adjoint(block(x)), block.add_adjoint(x, block(x))]
+        if jax.tree.leaves(numbers) or is_weak((K, K.domain())):
+            said.append(K.norm() * np.float32(1))
         return said
 
     leaves = jax.tree.leaves(jax.eval_shape(results, numbers, x))
