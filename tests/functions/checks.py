@@ -3,6 +3,7 @@
 import hypothesis
 import hypothesis.strategies as st
 import jax
+import jax.numpy as jnp
 import numpy as np
 from hypothesis.extra.numpy import arrays
 
@@ -110,7 +111,7 @@ def _identities(subject, inputs):
     if not subject.function.has_prox:
         return
     _subgradients(facts, subject.function.is_indicator, "function")
-    x, dual = facts.prox, facts.dual
+    x, dual = facts.prox, subject.evaluate(subject.dual_inputs(inputs), dual=True)
     reach = 1 + size(facts.v, x, dual.v, dual.prox)
     close(dual.prox, (facts.v - x) / facts.step, 10 * EXACT * reach, "conjugate's prox", **shown)
     _subgradients(dual, subject.conjugate.is_indicator, "conjugate")
@@ -193,7 +194,7 @@ def _agrees_in_single(subject, inputs, floor):
     """The error is that of rounding the answer, the input and the parameters, times a constant."""
     name = "prox" if subject.function.has_prox else "grad"
     low, high = subject.evaluate(inputs, np.float32), subject.evaluate(inputs)
-    shown = {"v": high.v, "step": high.step}
+    shown, tolerance = {"v": high.v, "step": high.step}, None
     if hasattr(high, name):
         due, random = getattr(high, name), subject.random("rounding")
         nudged = (inputs * (1 + SINGLE * random.uniform(-1, 1, inputs.shape)) for _ in range(4))
@@ -204,42 +205,60 @@ def _agrees_in_single(subject, inputs, floor):
         close(got, due, tolerance, f"{name} in float32", **shown)
     if subject.function.has_prox and subject.function.is_indicator:
         require(low.value_at_prox == 0, "0 at its own projection in float32", x=low.prox, **shown)
-    if low.dual is not None:
-        tolerance = (tolerance + SINGLE * size(high.v)) / high.step[:, 0]
-        close(low.dual.prox, high.dual.prox, tolerance, "conjugate's prox in float32", **shown)
-        if subject.conjugate.is_indicator and hasattr(low.dual, "value"):
-            what = "conjugate: 0 at its own projection in float32"
-            require(low.dual.value_at_prox == 0, what, x=low.dual.prox, **shown)
-    return low, high
+    return low, high, tolerance
+
+
+def _ordinary(subject):
+    """Inputs of ordinary size, each with the size below which an error does not count."""
+    return [(x, 1 + size(x[:, : subject.size])) for x in (subject.kinks, subject.generic)]
+
+
+def _extreme(subject):
+    for magnitude in MAGNITUDES:
+        points = single(magnitude * subject.points)
+        yield subject.inputs(points, subject.steps), (1 + size(points)) * bool(subject.case.cancels)
+
+
+def _require_dtype(facts, dtype):
+    for name in ("value", "prox", "grad"):
+        assert not hasattr(facts, name) or getattr(facts, name).dtype == dtype, f"dtype of {name}"
 
 
 def float32(subject):
     """float32 stays float32, and is as accurate as it can be."""
-    for inputs in (subject.kinks, subject.generic):
-        low, high = _agrees_in_single(subject, inputs, 1 + size(inputs[:, : subject.size]))
-    for facts, dtype in ((low, np.float32), (low.dual, np.float32), (high, np.float64)):
-        for name in ("value", "prox", "grad"):
-            assert not hasattr(facts, name) or getattr(facts, name).dtype == dtype, (
-                f"dtype of {name}"
-            )
+    for inputs, floor in _ordinary(subject):
+        low, high, _ = _agrees_in_single(subject, inputs, floor)
+    _require_dtype(low, np.float32)
+    _require_dtype(high, np.float64)
     tolerance = 10 * SINGLE * (1 + np.abs(high.value) + size(high.v))
     close(low.value, high.value, tolerance, "value in float32", x=high.v)
-    require(np.isfinite(low.value_at_prox) | (not hasattr(low, "prox")), "finite", v=high.v)
-    # Parameters in float64 must not promote the answer.
-    x = jax.eval_shape(subject.unpack, subject.generic[0].astype(np.float32))[1]
     if subject.function.has_prox:
-        answer = jax.eval_shape(lambda x: subject.function.prox(x, np.float64(0.5)), x)
-        assert jax.tree.map(lambda a: a.dtype, answer) == jax.tree.map(lambda a: a.dtype, x)
+        require(np.isfinite(low.value_at_prox), "finite at its own prox in float32", v=high.v)
 
 
 def extremes(subject):
     """Huge and tiny input in float32 gives the answer of float64."""
+    if subject.function.has_prox:
+        for inputs, floor in _extreme(subject):
+            _agrees_in_single(subject, inputs, floor)
+
+
+def conjugate_in_float32(subject):
+    """So does the conjugate, to within the rounding of its input."""
     if not subject.function.has_prox:
         return
-    for magnitude in MAGNITUDES:
-        points = single(magnitude * subject.points)
-        floor = 1 + size(points) if subject.case.cancels else 0
-        _agrees_in_single(subject, subject.inputs(points, subject.steps), floor)
+    for inputs, floor in (*_ordinary(subject), *_extreme(subject)):
+        _, primal, tolerance = _agrees_in_single(subject, inputs, floor)
+        low, high = (
+            subject.evaluate(subject.dual_inputs(inputs), dtype, dual=True)
+            for dtype in (np.float32, np.float64)
+        )
+        _require_dtype(low, np.float32)
+        tolerance = (tolerance + SINGLE * size(primal.v)) / primal.step[:, 0]
+        shown = {"v": high.v, "step": high.step}
+        close(low.prox, high.prox, tolerance, "conjugate's prox in float32", **shown)
+        if subject.conjugate.is_indicator and hasattr(low, "value"):
+            require(low.value_at_prox == 0, "conjugate: 0 at its own projection", **shown)
 
 
 def _directions(subject, purpose, separate):
@@ -258,60 +277,79 @@ def _is_differentiable(subject):
     return subject.function.has_prox or subject.function.is_smooth
 
 
+def _differences(subject, inputs, direction):
+    """The answer, its slope by central differences, the tolerance of that, and where it holds."""
+    name, h = "prox" if subject.function.has_prox else "grad", 1e-6
+
+    def at(shift):
+        return getattr(subject.evaluate(inputs + h * shift), name)
+
+    behind, here, ahead = at(-direction), at(0), at(direction)
+    slope = (ahead - behind) / (2 * h)
+    reach = 1 + size(slope, here)
+    if inputs is subject.generic:
+        return here, slope, 1e-6 * reach, np.ones(BATCH, bool)
+    # Where a derivative exists, one-sided differences are odd and additive in the direction.
+    other = _directions(subject, "other", separate=False)
+    defects = ahead + behind - 2 * here, ahead + at(other) - at(direction + other) - here
+    return here, slope, 1e-4 * reach, size(*defects) < 1e-5 * h * reach
+
+
 def derivatives(subject):
-    """Both modes match differences wherever a derivative exists, and are finite elsewhere."""
+    """Reverse mode under `vmap` matches differences where a derivative exists, else is finite."""
     if not _is_differentiable(subject):
         return
-    name, h = "prox" if subject.function.has_prox else "grad", 1e-6
     cotangent = subject.random("cotangent").normal(size=subject.points.shape)
-    for inputs, is_generic in ((subject.generic, True), (subject.kinks, False)):
-        direction = _directions(subject, "direction", separate=is_generic)
+    for inputs in (subject.generic, subject.kinks):
+        direction = _directions(subject, "direction", separate=inputs is subject.generic)
         shown = {"inputs": inputs, "direction": direction}
-        answer, forward, reverse = subject.first_order(inputs, direction, cotangent)
-        require(np.isfinite(np.c_[forward, reverse]), "finite", got=reverse, **shown)
-        behind, here, ahead = (
-            getattr(subject.evaluate(inputs + t * direction), name) for t in (-h, 0, h)
-        )
+        answer, gradient = subject.reverse(inputs, cotangent)
+        require(np.isfinite(gradient), "finite in reverse mode", got=gradient, **shown)
+        here, slope, tolerance, exists = _differences(subject, inputs, direction)
         close(answer, here, EXACT * (1 + size(here)), "answer under differentiation", **shown)
-        slope = (ahead - behind) / (2 * h)
-        reach = 1 + size(slope, here)
-        exists = is_generic | (size(ahead - 2 * here + behind) < 1e-5 * h * reach)
-        due = np.where(exists[:, None], slope, forward)
-        close(forward, due, (1e-6 if is_generic else 1e-4) * reach, "forward mode", **shown)
-        due = dot(cotangent, forward)
-        close(dot(reverse, direction), due, 10 * EXACT * reach, "reverse mode", **shown)
+        got = dot(gradient, direction)
+        due = np.where(exists, dot(cotangent, slope), got)
+        close(got, due, tolerance * size(cotangent), "reverse mode", **shown)
 
 
 def second_derivatives(subject):
-    """Forward and reverse over forward match differences, and are finite at kinks."""
+    """So does forward mode, and forward and reverse mode over it."""
     if not _is_differentiable(subject):
         return
-    first, second = (_directions(subject, purpose, separate=False) for purpose in "ab")
-    cotangent, h = subject.random("cotangent").normal(size=subject.points.shape), 1e-6
-    forward, reverse = subject.second_order(subject.generic, first, second, cotangent)
-    behind, ahead = (
-        subject.first_order(subject.generic + t * second, first, cotangent)[1] for t in (-h, h)
+    first, second = (
+        _directions(subject, purpose, separate=False) for purpose in ("direction", "b")
     )
-    due, shown = (ahead - behind) / (2 * h), {"inputs": subject.generic}
+    cotangent, h = subject.random("cotangent").normal(size=subject.points.shape), 1e-6
+    for inputs in (subject.kinks, subject.generic):
+        got, forward, reverse = subject.second_order(inputs, first, second, cotangent)
+        require(np.isfinite(np.c_[got, forward, reverse]), "finite to second order", inputs=inputs)
+        _, slope, tolerance, exists = _differences(subject, inputs, first)
+        close(got, np.where(exists[:, None], slope, got), tolerance, "forward mode", inputs=inputs)
+    behind, ahead = (
+        subject.second_order(inputs + t * second, first, second, cotangent)[0] for t in (-h, h)
+    )
+    due = (ahead - behind) / (2 * h)
     reach = 1 + size(due, ahead)
-    close(forward, due, 1e-5 * reach, "forward over forward", **shown)
-    close(dot(reverse, second), dot(cotangent, forward), 1e-7 * reach, "reverse over", **shown)
-    at_kinks = np.concatenate(subject.second_order(subject.kinks, first, second, cotangent), 1)
-    require(np.isfinite(at_kinks), "finite second derivatives", inputs=subject.kinks, got=at_kinks)
+    close(forward, due, 1e-5 * reach, "forward over forward", inputs=inputs)
+    close(dot(reverse, second), dot(cotangent, forward), 1e-7 * reach, "reverse over forward")
 
 
-def unbatched(subject):
-    """Built from concrete numbers and passed to plain `jit`, it gives what the batch gave."""
+def concrete(subject):
+    """Built from float64 numbers and passed to `jit`, it maps a float32 batch to the same."""
     if not subject.function.has_prox:
         return
-    facts, layout = subject.evaluate(subject.generic), subject.layout
-    program = quick_jit(lambda function, v, step: function.prox(v, step))
-    got = [
-        layout.flatten(program(subject.function, layout.unflatten(v), step))
-        for v, step in zip(subject.points, subject.steps, strict=True)
-    ]
-    close(np.array(got), facts.prox, EXACT * (1 + size(facts.v)), "prox alone", v=facts.v)
+    facts = subject.evaluate(subject.generic)
+
+    def one(function, flat, step):
+        x = function.prox(subject.layout.unflatten(flat, jax.lax.complex), step)
+        return subject.layout.flatten(x, jnp)
+
+    program = quick_jit(jax.vmap(one, (None, 0, 0)))
+    got = np.asarray(program(subject.function, subject.points.astype(np.float32), subject.steps))
+    assert got.dtype == np.float32, "dtype of prox"
+    tolerance = _agrees_in_single(subject, *_ordinary(subject)[1])[2]
+    close(got, facts.prox, tolerance, "prox of the concrete function", v=facts.v)
 
 
 CLAUSES = (value, prox, identities, structure, float32, extremes, derivatives)
-SLOW_CLAUSES = (second_derivatives, unbatched)
+SLOW_CLAUSES = (conjugate_in_float32, second_derivatives, concrete)

@@ -1,5 +1,6 @@
 """A case with its inputs and its few compiled programs, which all clauses share."""
 
+import contextlib
 import functools
 import zlib
 from types import SimpleNamespace
@@ -8,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from randprox_jax.functions._conjugate import Conjugate
 from tests.functions.layout import Layout
 
 BATCH = 24
@@ -23,9 +23,10 @@ if jax.__version_info__ < (0, 11):
 quick_jit = functools.partial(jax.jit, compiler_options=OPTIONS)
 
 
-def batched(program):
-    """The program under `jit` and `vmap`, from NumPy to NumPy."""
-    compiled = quick_jit(jax.vmap(program))
+def batched(program, vectorize=False):
+    """The program on each row, from NumPy to NumPy. A loop is cheaper to trace than `vmap`."""
+    looped = lambda *rows: jax.lax.map(lambda row: program(*row), rows)  # noqa: E731
+    compiled = quick_jit(jax.vmap(program) if vectorize else looped)
     return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
 
 
@@ -54,8 +55,9 @@ class Subject:
         self.steps = single(np.exp(random.uniform(-2.5, 2, BATCH)))
         self.generic = self.inputs(self.points, self.steps)
 
-        self._evaluate = batched(self._values)
-        self.first_order = batched(self._first_order)
+        self._primal = batched(self._primal_facts)
+        self._dual = batched(self._dual_facts)
+        self.reverse = batched(self._reverse, vectorize=True)
         self.second_order = batched(self._second_order)
         self.structured = batched(self._structured)
 
@@ -66,12 +68,20 @@ class Subject:
         points = np.resize(points, (BATCH, self.size))
         return np.c_[points, np.resize(steps, BATCH), np.tile(self.parameters, (BATCH, 1))]
 
-    def evaluate(self, inputs, dtype=np.float64):
-        """What is known of the function and, as `.dual`, of its conjugate at v / step."""
-        primal, dual = self._evaluate(inputs.astype(dtype))
-        v, step = inputs[:, : self.size], inputs[:, self.size, None]
-        dual = SimpleNamespace(v=v / step, step=1 / step, **dual) if dual else None
-        return SimpleNamespace(v=v, step=step, dual=dual, **primal)
+    def evaluate(self, inputs, dtype=np.float64, dual=False):
+        """What is known of the function, or of its conjugate, at these inputs and at their prox."""
+        program, inputs = self._dual if dual else self._primal, inputs.astype(dtype)
+        facts = program(inputs)
+        if "prox" in facts:
+            again = program(np.c_[facts["prox"], inputs[:, self.size :]].astype(dtype))
+            facts |= {f"{name}_at_prox": again[name] for name in ("value", "grad") if name in again}
+        v, step = np.split(inputs[:, : self.size + 1].astype(float), [self.size], 1)
+        return SimpleNamespace(v=v, step=step, **facts)
+
+    def dual_inputs(self, inputs):
+        """v / step with the step 1 / step, where Moreau's identity takes the conjugate's prox."""
+        v, step, parameters = np.split(inputs, [self.size, self.size + 1], 1)
+        return np.c_[v / step, 1 / step, parameters]
 
     @functools.cached_property
     def kinks(self):
@@ -95,32 +105,22 @@ class Subject:
     def _flat(self, x):
         return self.layout.flatten(x, jnp)
 
-    def _facts(self, function, v, step, is_dual):
+    def _facts(self, function, v, step, may_lack_value=False):
         facts = {"smoothness": function.smoothness, "convexity": function.strong_convexity}
-        points = [v]
+        with contextlib.suppress(*[NotImplementedError] * may_lack_value):
+            facts["value"] = function(v)
         if function.has_prox:
-            points.append(function.prox(v, step))
-            facts["prox"] = self._flat(points[1])
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *points)
-        try:
-            values = jax.vmap(function.__call__)(stacked)
-            facts["value"], facts["value_at_prox"] = values[0], values[-1]
-        except NotImplementedError:
-            if not is_dual:
-                raise
+            facts["prox"] = self._flat(function.prox(v, step))
         if function.is_smooth:
-            grads = jax.vmap(lambda x: self._flat(function.grad(x)))(stacked)
-            facts["grad"], facts["grad_at_prox"] = grads[0], grads[-1]
+            facts["grad"] = self._flat(function.grad(v))
         return facts
 
-    def _values(self, row):
+    def _primal_facts(self, row):
+        return self._facts(*self.unpack(row))
+
+    def _dual_facts(self, row):
         function, v, step = self.unpack(row)
-        primal = self._facts(function, v, step, is_dual=False)
-        # Moreau's identity is one piece of code, so float64 is enough for it.
-        if not function.has_prox or (row.dtype == np.float32 and type(self.conjugate) is Conjugate):
-            return primal, {}
-        scaled = jax.tree.map(lambda leaf: leaf / step, v)
-        return primal, self._facts(function.conjugate(), scaled, 1 / step, is_dual=True)
+        return self._facts(function.conjugate(), v, step, may_lack_value=True)
 
     @functools.cached_property
     def conjugate(self):
@@ -132,16 +132,16 @@ class Subject:
         function, v, step = self.unpack(row)
         return self._flat(function.prox(v, step) if function.has_prox else function.grad(v))
 
-    def _first_order(self, row, direction, cotangent):
-        answer, linear = jax.linearize(self.mapping, row)
-        return answer, linear(direction), jax.linear_transpose(linear, row)(cotangent)[0]
+    def _reverse(self, row, cotangent):
+        answer, pull = jax.vjp(self.mapping, row)
+        return answer, pull(cotangent)[0]
 
     def _second_order(self, row, direction, other, cotangent):
         def slope(row):
             return jax.jvp(self.mapping, (row,), (direction,))[1]
 
-        _, linear = jax.linearize(slope, row)
-        return linear(other), jax.linear_transpose(linear, row)(cotangent)[0]
+        forward, linear = jax.linearize(slope, row)
+        return forward, linear(other), jax.linear_transpose(linear, row)(cotangent)[0]
 
     def _structured(self, row, steps, order):
         """The prox of the factorized function with an array of steps, and that of its rows."""

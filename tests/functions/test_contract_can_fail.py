@@ -85,8 +85,8 @@ def test_without_a_fault_it_passes():
         ("dtype", checks.float32, "dtype of (prox|value)"),
         ("overflow", checks.extremes, "prox in float32"),
         ("kink", checks.derivatives, "finite"),
-        ("slope", checks.derivatives, "forward mode"),
-        ("frozen", checks.derivatives, "forward mode"),
+        ("slope", checks.derivatives, "reverse mode"),
+        ("frozen", checks.derivatives, "reverse mode"),
     ],
 )
 def test_a_fault_is_caught(fault, clause, message):
