@@ -142,7 +142,8 @@ class Operator(Checked):
 
     def image(self, like: Like) -> Like:
         """The shape of Kx for an x shaped `like`."""
-        return jax.eval_shape(lambda x: self(x), like)
+        image, weak = jax.eval_shape(lambda x: self(x), like), is_weak((self, like))
+        return jax.tree.map(lambda leaf: leaf.update(weak_type=weak), image)
 
     @property
     def widths(self) -> Widths | None:
