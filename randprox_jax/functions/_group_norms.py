@@ -68,7 +68,7 @@ class SumOfNorms(Grouped):
     """sum over groups of weight_g |x_g|."""
 
     def __call__(self, x: Vector) -> Scalar:
-        return jnp.sum(self.per_group(x) * self.partition.polar(x)[0])
+        return jnp.sum(self.per_group(x) * self.partition.norms(x))
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
         return shrink_groups(self.partition, v, self.per_group(v), step)

@@ -20,35 +20,38 @@ def shrink_groups(partition: Partition, v: Vector, weight: Array, step: Step) ->
     if common is None:
         step = tree.spread(step, v)
         ratios = jax.tree.map(lambda a, s: jnp.where(a == 0, 0, abs(a) / s), v, step)
-        vanishes = partition.polar(stop_gradient(ratios))[0] <= weight
+        vanishes = partition.norms(stop_gradient(ratios)) <= weight
         offsets = jax.tree.map(lambda s: s * partition.spread(weight, v), step)
         length, direction = _unit_quotient(partition, v, offsets, vanishes)
         x = partition.where(vanishes, tree.zeros(v), partition.scale(length, direction))
         return jax.tree.map(lambda d, a, b: jnp.where((d == 0) & (a == 0), a, b), offsets, v, x)
     threshold = common * weight
-    length, direction = partition.polar(v)
-    moved = tree.subtract(v, partition.scale(threshold, direction))
-    return partition.where((length <= threshold) & (threshold > 0), tree.zeros(v), moved)
+    entries, unit, length, is_zero = partition.measure(v)
+    kept = jnp.maximum(unit - threshold / length, 0)
+    return partition.scale(jnp.where(is_zero, threshold == 0, kept), entries)
 
 
 def project_groups(partition: Partition, v: Vector, radius: Array, step: Step) -> Vector:
     """argmin of sum over i of |x_i - v_i|^2 / step_i subject to |x_g| <= radius_g."""
-    length, direction = partition.polar(v)
-    inside = length < radius
-    if partition.common_step(step, v) is None:
-        step = jax.tree.map(lambda s, a: jnp.broadcast_to(s, a.shape), tree.spread(step, v), v)
-        largest = partition.spread(partition.maxima(stop_gradient(step)), v)
-        metric = jax.tree.map(lambda s: 1 / relative_step(s, largest), step)
-        offsets = tree.scale(partition.spread(radius, v), metric)
-        idle = inside | (length == 0)
-        _, leaning = _unit_quotient(partition, tree.scale(metric, v), offsets, idle)
-        direction = partition.where(idle, direction, partition.polar(leaning)[1])
-    return partition.where(inside, v, partition.scale(radius, direction))
+    entries, unit, length, is_zero = partition.measure(v)
+    # The length is used once, so that XLA stores one factor per group and nothing else.
+    factor = jnp.where(is_zero, radius > 0, jnp.minimum(unit, radius / length))
+    nearest = partition.scale(factor, entries)
+    if partition.common_step(step, v) is not None:
+        return nearest
+    step = jax.tree.map(lambda s, a: jnp.broadcast_to(s, a.shape), tree.spread(step, v), v)
+    largest = partition.spread(partition.maxima(stop_gradient(step)), v)
+    metric = jax.tree.map(lambda s: 1 / relative_step(s, largest), step)
+    offsets = tree.scale(partition.spread(radius, v), metric)
+    inside = is_zero | (factor == unit)
+    _, direction = _unit_quotient(partition, tree.scale(metric, v), offsets, inside)
+    entries, _, length, _ = partition.measure(direction)
+    return partition.where(inside, nearest, partition.scale(radius / length, entries))
 
 
 def groups_within(partition: Partition, x: Vector, radius: Array) -> Flag:
     """Whether |x_g| <= radius_g in every group, up to rounding."""
-    return at_most(partition.polar(x)[0], radius, rounding(x, partition.largest_size(x)))
+    return at_most(partition.norms(x), radius, rounding(x, partition.largest_size(x)))
 
 
 def relative_step(step: Array, largest: Array) -> Array:
@@ -66,7 +69,7 @@ def _unit_quotient(
     idle_entries = partition.spread(idle, top)
     top = jax.tree.map(lambda a: jnp.where(idle_entries, 1, a), top)
     offsets = jax.tree.map(lambda d: jnp.where(idle_entries, 0, d), offsets)
-    reach = stop_gradient(partition.polar(top)[0])
+    reach = stop_gradient(partition.norms(top))
     # No entry of the quotient exceeds 1, which bounds t from below.
     least = partition.maxima(stop_gradient(jax.tree.map(lambda a, d: abs(a) - d, top, offsets)))
 
@@ -76,7 +79,7 @@ def _unit_quotient(
 
     # The reciprocal of the norm is concave and nearly linear in t, as in a trust-region step.
     def equation(t: Array) -> Array:
-        return safe_divide(1, partition.polar(quotient(t))[0], 1) - 1
+        return safe_divide(1, partition.norms(quotient(t)), 1) - 1
 
     least = jnp.maximum(least, 0)
     t = increasing_root(equation, least, 2 * reach, least, tolerance=epsilon(top) * least)

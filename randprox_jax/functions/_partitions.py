@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from jaxtyping import Array, Int
 
 from .._core import tree
 from .._core.checks import is_concrete
-from .._core.numerics import safe_sqrt, squared_magnitude
+from .._core.numerics import squared_magnitude
 from .._core.shapes import broadcasts_to, describe
 from .._core.types import Like, Step, Vector
 
@@ -57,15 +57,30 @@ class Partition(eqx.Module):
         """Each group from one vector or the other."""
         return tree.where(self.spread(per_group, chosen), chosen, otherwise)
 
-    def polar(self, x: Vector) -> tuple[Array, Vector]:
-        """The 2-norm of each group, and x divided by it. Both are flat 0 at a group of zeros."""
-        unit, inverse = powers_of_two(self.maxima(jax.tree.map(jnp.abs, lax.stop_gradient(x))))
-        x = self.scale(inverse, x)
-        length = safe_sqrt(self.sums(jax.tree.map(squared_magnitude, x)))
-        return unit * length, self.scale(jnp.where(length == 0, 0, 1 / jnp.maximum(length, 0.5)), x)
+    def measure(self, x: Vector) -> "Measured":
+        """x with each group in a unit of its own, in which no square overflows or underflows."""
+        peak = self.maxima(jax.tree.map(jnp.abs, lax.stop_gradient(x)))
+        unit, inverse = _powers_of_two(peak)
+        x, is_zero = self.scale(inverse, x), peak == 0
+        square = self.sums(jax.tree.map(squared_magnitude, x))
+        return Measured(x, unit, jnp.sqrt(jnp.where(is_zero, 1, square)), is_zero)
+
+    def norms(self, x: Vector) -> Array:
+        """The 2-norm of each group, with derivative 0 at 0."""
+        _, unit, length, is_zero = self.measure(x)
+        return jnp.where(is_zero, 0, unit * length)
 
 
-def powers_of_two(size: Array) -> tuple[Array, Array]:
+class Measured(NamedTuple):
+    """A vector is unit * entries. The length is the 2-norm of the entries, but 1 for zeros."""
+
+    entries: Vector
+    unit: Array
+    length: Array
+    is_zero: Array
+
+
+def _powers_of_two(size: Array) -> tuple[Array, Array]:
     """A power of two near each size (1 near 0), and its inverse: scaling by them is exact."""
     numbers = jnp.finfo(size.dtype)
     size = jnp.where(size > 0, jnp.clip(size, numbers.tiny, 1 / numbers.tiny), 1)

@@ -147,7 +147,7 @@ class LInfNorm(Thresholded):
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
         def trim(sizes: Array) -> Array:
             sizes = _trimmed(sizes, self.weight, step, v)
-            return jnp.where(sizes.max() < 0, 0, jnp.where(sizes < 0, 0, sizes))
+            return jnp.where(sizes < 0, 0, sizes)
 
         return map_magnitudes(trim, v)
 
@@ -155,12 +155,13 @@ class LInfNorm(Thresholded):
         return L1Ball(self.weight)
 
 
-def _if_reachable(message: str, wanted: Array, unit: Array, x: Vector, answer: Array) -> Array:
+def _if_reachable(message: str, wanted: Array, unit: ArrayLike, x: Vector, answer: Array) -> Array:
     """The answer if wanted <= unit * (entries of x); else an error, or NaN for traced numbers."""
     most = tree.size(x) * (1 + 4 * epsilon(x))
     if is_concrete((wanted, unit)):
         holds = np.asarray(wanted) <= most * np.asarray(unit)
-        Requirement(holds, message, wanted, tree.size(x) * np.asarray(unit)).enforce()
+        with jax.ensure_compile_time_eval():
+            Requirement(holds, message, wanted, tree.size(x) * np.asarray(unit)).enforce()
     return jnp.where(wanted <= most * unit, answer, jnp.nan)
 
 
@@ -215,7 +216,7 @@ class SumLargest(Function):
 
     def _checked(self, x: Vector, answer: Array) -> Array:
         message = "SumLargest: k is {}, but x has only {} entries"
-        return _if_reachable(message, self.k, np.ones((), self.k.dtype), x, answer)  # type: ignore[arg-type]
+        return _if_reachable(message, self.k, 1, x, answer)
 
     def __call__(self, x: Vector) -> Scalar:
         entries = jnp.sort(flat(require_real(self, x)), descending=True)

@@ -1,17 +1,17 @@
 """The rules that turn a function of a vector into one of singular values or eigenvalues."""
 
 import math
-from collections.abc import Iterator
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from .._core.checks import Requirement
+from .._core.checks import is_concrete
 from .._core.types import Constant, Scalar, Step, Vector
 from ._base import Function, require_function
 from ._frames import Eigenvectors, Frame, SingularVectors, hermitian_part
@@ -122,15 +122,38 @@ class OfHermitianPart(Spectral):
         return 0.0
 
 
-def _symmetric(name: str, function: Function) -> Function:
-    """The function, unless its shapes show that it tells the entries apart."""
+def _symmetric(name: str, function: Function, is_even: bool) -> Function:
+    """The function, unless its shapes or a trial show that it lacks the symmetry."""
     require_function(f"{name}: function", function)
     if function.is_separable and any(map(jnp.ndim, jax.tree.leaves(function))):
         raise ValueError(
             f"{name}: function must treat all entries alike, but this {type(function).__name__} "
             "has numbers per entry. For weights by rank, use SortedL1Norm."
         )
+    if function.has_prox and is_concrete(function):
+        _try_symmetry(name, function, is_even)
     return function
+
+
+def _try_symmetry(name: str, function: Function, is_even: bool) -> None:
+    """Raise if the prox, at one point, does not commute with a reordering or a change of sign."""
+    v = np.array([0.3, -2.0, 5.0, 1.1])
+    with jax.ensure_compile_time_eval():
+        try:
+            x, rolled, negated = np.asarray(_proxes(function, np.array([v, np.roll(v, 1), -v])))
+        except ValueError:
+            return  # The function is made for vectors of another length.
+    slack = 1e-3 * (1 + np.abs(x).max())
+    came = f"but this {type(function).__name__}"
+    if np.abs(rolled - np.roll(x, 1)).max() > slack:
+        raise ValueError(f"{name}: function must ignore the order of its entries, {came} does not")
+    if is_even and np.abs(negated + x).max() > slack:
+        raise ValueError(f"{name}: function must be even, {came} is not")
+
+
+@eqx.filter_jit
+def _proxes(function: Function, points: Array) -> Array:
+    return jax.vmap(lambda v: function.prox(v))(points)
 
 
 class OfSingularValues(SingularSpectral):
@@ -143,13 +166,7 @@ class OfSingularValues(SingularSpectral):
     function: Function
 
     def __init__(self, function: Function):
-        self.function = _symmetric("OfSingularValues", function)
-
-    def requirements(self) -> Iterator[Requirement]:
-        if self.function.is_separable and self.function.has_prox:
-            moved = self.function.prox(0.0)
-            message = "OfSingularValues: function must be even, but its prox moves 0 to {}"
-            yield Requirement(jnp.abs(moved) <= rounding(moved), message, moved)
+        self.function = _symmetric("OfSingularValues", function, is_even=True)
 
     def conjugate(self) -> Function:
         return OfSingularValues(self.function.conjugate())
@@ -165,4 +182,4 @@ class OfEigenvalues(HermitianSpectral):
     function: Function
 
     def __init__(self, function: Function):
-        self.function = _symmetric("OfEigenvalues", function)
+        self.function = _symmetric("OfEigenvalues", function, is_even=False)

@@ -124,7 +124,7 @@ def _expanded_map(kind: type[Frame], mapping: Mapping, x: Array) -> Array:
 
     coordinates = quotients * rest + _if_second_order(second_order, rest, mapping, x)
     diagonal = jnp.eye(*rest.shape, dtype=bool)
-    return frame.matrix(jnp.where(diagonal, mapping(spectrum)[None], coordinates))
+    return frame.matrix(coordinates + jnp.where(diagonal, mapping(spectrum)[None], 0))
 
 
 def _value(kind: type[Frame], function: Mapping, x: Array) -> Scalar:

@@ -78,8 +78,9 @@ def inner_parameter(
     value = as_inexact(value)
     require_scalar(name, value)
     if is_concrete(value):
-        for requirement in condition(name, np.asarray(value)):
-            requirement.enforce()
+        with jax.ensure_compile_time_eval():
+            for requirement in condition(name, np.asarray(value)):
+                requirement.enforce()
     return value
 
 

@@ -3,10 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from randprox_jax.functions import _chains as chains
-from randprox_jax.functions import _norm_powers as powers
-from randprox_jax.functions import _ranked as ranked
-from randprox_jax.functions import _simplices as simplices
+from randprox_jax import functions as fn
 from tests.functions.contract import Case
 
 RANKS = np.array([1.6, 1.1, 0.9, 0.4, 0.1])
@@ -32,18 +29,18 @@ def pair_support_norm(x, weight):
 
 
 CASES = [
-    Case("simplex", simplices.Simplex, (1.7,), cvxpy=lambda x, t: [x >= 0, cp.sum(x) == t]),
+    Case("simplex", fn.Simplex, (1.7,), cvxpy=lambda x, t: [x >= 0, cp.sum(x) == t]),
     Case(
         "maximum of a tree",
-        simplices.Maximum,
+        fn.Maximum,
         (1.4,),
         like={"a": (3,), "b": (1, 2)},
         cvxpy=lambda x, w: w * cp.maximum(cp.max(x["a"]), cp.max(x["b"])),
     ),
-    Case("1-ball", simplices.L1Ball, (2.3,), cvxpy=lambda x, r: [cp.norm1(x) <= r]),
+    Case("1-ball", fn.L1Ball, (2.3,), cvxpy=lambda x, r: [cp.norm1(x) <= r]),
     Case(
         "complex max-norm",
-        simplices.LInfNorm,
+        fn.LInfNorm,
         (1.6,),
         like=3,
         complex=True,
@@ -51,21 +48,28 @@ CASES = [
     ),
     Case(
         "capped simplex",
-        simplices.CappedSimplex,
+        fn.CappedSimplex,
         (1.9, 0.8),
         cvxpy=lambda x, total, cap: [x >= 0, x <= cap, cp.sum(x) == total],
     ),
-    Case("sum of the largest", simplices.SumLargest, (2.4, 0.7), cvxpy=sum_largest),
-    Case("squared 1-norm", powers.SquaredL1Norm, (0.6,), 5, lambda x, w: w * cp.norm1(x) ** 2 / 2),
-    Case("cubed norm", powers.CubedNorm, (0.8,), cvxpy=lambda x, w: w * cp.norm(x) ** 3 / 3),
-    Case("sorted 1-norm", ranked.SortedL1Norm, (RANKS,), cvxpy=sorted_norm),
-    Case("k-support norm", lambda w: ranked.KSupportNorm(2, w), (1.3,), cvxpy=pair_support_norm),
+    Case("sum of the largest", fn.SumLargest, (2.4, 0.7), cvxpy=sum_largest),
+    # Off center: at 0 the prox is odd and has no derivative, a kink that differences cannot see.
+    Case(
+        "squared 1-norm",
+        lambda w: fn.Translated(fn.SquaredL1Norm(w), RANKS),
+        (0.6,),
+        cvxpy=lambda x, w: w * cp.norm1(x - RANKS) ** 2 / 2,
+        cancels="the center is subtracted and added again",
+    ),
+    Case("cubed norm", fn.CubedNorm, (0.8,), cvxpy=lambda x, w: w * cp.norm(x) ** 3 / 3),
+    Case("sorted 1-norm", fn.SortedL1Norm, (RANKS,), cvxpy=sorted_norm),
+    Case("k-support norm", lambda w: fn.KSupportNorm(2, w), (1.3,), cvxpy=pair_support_norm),
     Case(
         "total variation",
-        chains.TotalVariation1D,
+        fn.TotalVariation1D,
         (LINKS,),
         like=7,
         cvxpy=lambda x, w: w @ cp.abs(cp.diff(x)),
     ),
-    Case("monotone cone", chains.MonotoneCone, like=7, cvxpy=lambda x: [cp.diff(x) >= 0]),
+    Case("monotone cone", fn.MonotoneCone, like=7, cvxpy=lambda x: [cp.diff(x) >= 0]),
 ]

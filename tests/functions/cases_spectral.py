@@ -4,9 +4,6 @@ import cvxpy as cp
 import numpy as np
 
 from randprox_jax import functions as fn
-from randprox_jax.functions import _matrix_norms as norms
-from randprox_jax.functions import _semidefinite as semidefinite
-from randprox_jax.functions import _spectral as spectral
 from tests.functions.contract import Case
 
 TIED = [2 * np.eye(3, 2), 0.3 * np.eye(3, 2)]
@@ -15,7 +12,7 @@ SQUARE = [2 * np.eye(3), np.diag([0.5, 0.5, -1.0]), np.ones((3, 3)) + 0.2 * np.e
 CASES = [
     Case(
         "nuclear norm",
-        norms.NuclearNorm,
+        fn.NuclearNorm,
         (0.7,),
         like=(3, 2),
         cvxpy=lambda x, w: w * cp.normNuc(x),
@@ -23,7 +20,7 @@ CASES = [
     ),
     Case(
         "complex spectral ball",
-        norms.SpectralBall,
+        fn.SpectralBall,
         (1.4,),
         like=(2, 3),
         complex=True,
@@ -32,7 +29,7 @@ CASES = [
     ),
     Case(
         "spectral norm",
-        norms.SpectralNorm,
+        fn.SpectralNorm,
         (1.3,),
         like=(3, 3),
         cvxpy=lambda x, w: w * cp.sigma_max(x),
@@ -40,7 +37,7 @@ CASES = [
     ),
     Case(
         "nuclear ball",
-        norms.NuclearBall,
+        fn.NuclearBall,
         (2.2,),
         like=(3, 2),
         cvxpy=lambda x, r: [cp.normNuc(x) <= r],
@@ -48,7 +45,7 @@ CASES = [
     ),
     Case(
         "squares of singular values",
-        lambda w: spectral.OfSingularValues(fn.SquaredNorm(w)),
+        lambda w: fn.OfSingularValues(fn.SquaredNorm(w)),
         (0.6,),
         like=(3, 2),
         cvxpy=lambda x, w: w * cp.sum_squares(x) / 2,
@@ -56,7 +53,7 @@ CASES = [
     ),
     Case(
         "complex eigenvalues in a box",
-        lambda lower, upper: spectral.OfEigenvalues(fn.Box(lower, upper)),
+        lambda lower, upper: fn.OfEigenvalues(fn.Box(lower, upper)),
         (-0.4, 1.5),
         like=(2, 2),
         complex=True,
@@ -64,14 +61,14 @@ CASES = [
     ),
     Case(
         "PSD cone",
-        semidefinite.PSDCone,
+        fn.PSDCone,
         like=(3, 3),
         cvxpy=lambda x: [x == x.T, x >> 0],
         kinks=SQUARE,
     ),
     Case(
         "spectraplex",
-        semidefinite.Spectraplex,
+        fn.Spectraplex,
         (1.8,),
         like=(3, 3),
         cvxpy=lambda x, total: [x == x.T, x >> 0, cp.trace(x) == total],
@@ -79,7 +76,7 @@ CASES = [
     ),
     Case(
         "negative log-determinant",
-        semidefinite.NegativeLogDet,
+        fn.NegativeLogDet,
         (0.7,),
         like=(3, 3),
         cvxpy=lambda x, w: (-w * cp.log_det((x + x.T) / 2), [x == x.T]),
