@@ -1,0 +1,258 @@
+"""Matrices that are read one column at a time.
+
+Work on a column is written once, as a function of an `Entry`. A sparse column hands it one number
+after another, and a dense column all at once.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core import tree
+from ..._core.batching import true_unless_batched
+from ..._core.dtypes import precision
+from ..._core.tables import entry, with_entry
+from ..._core.types import Index, Like
+from ...operators import Operator
+from ...operators._algebra import Scaled
+from ...operators._dense import Dense
+from ...operators._stated import WithNorm
+from ._flat import Flat, read
+
+Carry = TypeVar("Carry")
+
+
+class Pick(NamedTuple):
+    """One column. `by_mask` finds it by masking the whole matrix, which has a reverse mode."""
+
+    index: Index
+    by_mask: bool = False
+
+
+class Entry(NamedTuple):
+    """One or more entries of a matrix. Indices are as for `read`.
+
+    Attributes:
+        place: the index into arrays that are laid out like the values.
+        present: false for what only fills a mask, or a batch whose columns differ in length.
+    """
+
+    value: Array
+    row: Array | None
+    column: Array
+    place: Array | None
+    present: Array | bool = True
+
+    def add(self, array: Array, at: Array | None, amount: Array) -> Array:
+        """The array with array[at] += amount."""
+        amount = jnp.where(self.present, amount, 0)
+        if at is None:
+            return array + amount
+        if at.ndim == 0:
+            return with_entry(array, at, entry(array, at) + amount)
+        return array.at[at].add(amount)
+
+    def put(self, array: Array, new: Array) -> Array:
+        """The array with array[row] = new."""
+        if self.row is None:
+            return new
+        if self.row.ndim == 0:
+            return with_entry(array, self.row, jnp.where(self.present, new, entry(array, self.row)))
+        return array.at[jnp.where(self.present, self.row, len(array))].set(new, mode="drop")
+
+    def sum(self, terms: Array) -> Array:
+        """The sum of one term for each entry."""
+        return jnp.sum(jnp.where(self.present, terms, 0))
+
+
+class Columns(eqx.Module):
+    """A matrix stored by columns."""
+
+    values: eqx.AbstractVar[Array]
+
+    @abc.abstractmethod
+    def fold(self, pick: Pick, visit: Callable[[Carry, Entry], Carry], carry: Carry) -> Carry:
+        """carry = visit(carry, entry) over one column."""
+
+    @abc.abstractmethod
+    def map(self, term: Callable[[Entry], Array]) -> Array:
+        """term(entry) for all entries, laid out like the values."""
+
+    @abc.abstractmethod
+    def column_sums(self, terms: Array) -> Flat:
+        """The sum over each column of an array that is laid out like the values."""
+
+    @abc.abstractmethod
+    def row_sums(self, terms: Array) -> Flat:
+        """The sum over each row."""
+
+    @abc.abstractmethod
+    def length(self, index: Index) -> Index | int:
+        """The number of entries that a column stores."""
+
+    def times(self, x: Flat) -> Flat:
+        """The product of the matrix with x."""
+        return self.row_sums(self.map(lambda e: e.value * read(x, e.column)))
+
+    def total(self, pick: Pick | None, term: Callable[[Entry], Array]) -> Array:
+        """The sum of term(entry) over one column, or over each if `pick` is None."""
+        if pick is None:
+            return self.column_sums(self.map(term))
+        zero = jnp.zeros((), self.values.dtype)
+        return self.fold(pick, lambda total, e: total + e.sum(term(e)), zero)
+
+
+class DenseColumns(Columns):
+    """values[i] is column i."""
+
+    values: Float[Array, "columns rows"]
+
+    def fold(self, pick: Pick, visit: Callable[[Carry, Entry], Carry], carry: Carry) -> Carry:
+        return visit(carry, Entry(entry(self.values, pick.index), None, pick.index, pick.index))
+
+    def map(self, term: Callable[[Entry], Array]) -> Array:
+        indices = jnp.arange(len(self.values), dtype=jnp.int32)
+        return jax.vmap(lambda value, i: term(Entry(value, None, i, i)))(self.values, indices)
+
+    def column_sums(self, terms: Array) -> Flat:
+        return jnp.sum(terms, axis=1)
+
+    def row_sums(self, terms: Array) -> Flat:
+        return jnp.sum(terms, axis=0)
+
+    def length(self, index: Index) -> int:
+        return self.values.shape[1]
+
+    def times(self, x: Flat) -> Flat:
+        return jnp.matmul(x, self.values, precision="highest")
+
+
+class SparseColumns(Columns):
+    """Column i holds values[starts[i]:starts[i + 1]], in distinct rows. Zeros fill the end."""
+
+    values: Float[Array, " entries"]
+    rows: Int[Array, " entries"]
+    columns: Int[Array, " entries"]
+    starts: Int[Array, " columns_and_one"]
+    height: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, values: Array, rows: Array, columns: Array, shape: tuple[int, int]
+    ) -> "SparseColumns":
+        """The matrix of these triples. Repeats add up, and those outside the shape are left out."""
+        height, width = shape
+        # Without the barrier, XLA would sort the indices of a stencil while it compiles.
+        rows, columns = lax.optimization_barrier((rows.astype("int32"), columns.astype("int32")))
+        inside = (rows >= 0) & (rows < height) & (columns < width)
+        rows, columns = jnp.where(inside, rows, 0), jnp.where(inside, columns, width)
+        columns, rows, order = lax.sort((columns, rows, lax.iota("int32", len(rows))), num_keys=2)
+        is_first = (jnp.diff(rows, prepend=-1) != 0) | (jnp.diff(columns, prepend=-1) != 0)
+        places = jnp.cumsum(is_first, dtype="int32") - 1
+        values = jnp.zeros_like(values).at[places].add(jnp.where(inside, values, 0)[order])
+        rows = jnp.zeros_like(rows).at[places].set(rows)
+        columns = jnp.full_like(columns, width).at[places].set(columns)
+        starts = jnp.searchsorted(columns, jnp.arange(width + 1)).astype("int32")
+        return cls(values, rows, jnp.minimum(columns, width - 1), starts, height)
+
+    def _between(self, start: Index | int, stop: Index) -> Entry:
+        places = jnp.arange(len(self.values))
+        present = (start <= places) & (places < stop)
+        return Entry(self.values, self.rows, self.columns, None, present)
+
+    def fold(self, pick: Pick, visit: Callable[[Carry, Entry], Carry], carry: Carry) -> Carry:
+        start, stop = entry(self.starts, pick.index), entry(self.starts, pick.index + 1)
+        if pick.by_mask:
+            return visit(carry, self._between(start, stop))
+
+        def body(offset: Index, carry: Carry) -> Carry:
+            at = start + offset
+            value, row = entry(self.values, at), entry(self.rows, at)
+            return visit(carry, Entry(value, row, pick.index, at, true_unless_batched(at < stop)))
+
+        return lax.fori_loop(jnp.int32(0), eqxi.unvmap_max(stop - start), body, carry)
+
+    def map(self, term: Callable[[Entry], Array]) -> Array:
+        stored = self._between(0, self.starts[-1])
+        terms = term(stored)
+        return jnp.where(stored.present, terms, jnp.zeros_like(terms))
+
+    def column_sums(self, terms: Array) -> Flat:
+        return jax.ops.segment_sum(terms, self.columns, len(self.starts) - 1)
+
+    def row_sums(self, terms: Array) -> Flat:
+        return jax.ops.segment_sum(terms, self.rows, self.height)
+
+    def length(self, index: Index) -> Index:
+        return entry(self.starts, index + 1) - entry(self.starts, index)
+
+
+class Rows(NamedTuple):
+    """Consecutive rows of an operator, as a matrix on the raveled x."""
+
+    operator: Operator
+    like: Like
+    span: range
+
+    def columns(self) -> Columns:
+        """The matrix by columns."""
+        return self._dense() or SparseColumns.of(*self._triples(), self._shape)
+
+    def pattern(self, extra: "Rows | None") -> tuple[Columns, Bool[Array, "..."]]:
+        """The matrix with an entry in every row and wherever `extra` has one, and which count.
+
+        Those that count are the nonzeros of either, and the entries of rows that have no nonzero.
+        """
+        if extra is not None or (columns := self._dense()) is None:
+            values, *places = self._triples()
+            others = [self._one_per_empty_row(places[0]), *([extra._triples()] if extra else [])]
+            marks, *more = (jnp.concatenate(parts) for parts in zip(*others, strict=True))
+            places = [jnp.concatenate(pair) for pair in zip(places, more, strict=True)]
+            columns = SparseColumns.of(jnp.pad(values, (0, len(marks))), *places, self._shape)
+        counts = columns.values != 0
+        if extra is not None:
+            marks = jnp.pad(jnp.abs(marks), (len(values), 0))
+            counts |= SparseColumns.of(marks, *places, self._shape).values != 0
+        is_empty = columns.row_sums(counts.astype("int32")) == 0
+        return columns, counts | columns.map(lambda e: read(is_empty, e.row))
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return len(self.span), tree.size(self.like)
+
+    def _dense(self) -> DenseColumns | None:
+        matrix = _dense_matrix(self.operator)
+        if matrix is None or matrix.shape[1] != self._shape[1]:
+            return None
+        return DenseColumns(matrix.T.astype(precision(self.like)))
+
+    def _triples(self) -> tuple[Array, Array, Array]:
+        values, rows, columns = map(jnp.asarray, self.operator.entries(self.like))
+        if not len(values):
+            values, rows, columns = jnp.zeros(1), jnp.full(1, -1), jnp.full(1, 0)
+        return values.astype(precision(self.like)), rows - self.span.start, columns
+
+    def _one_per_empty_row(self, rows: Array) -> tuple[Array, Array, Array]:
+        height, width = self._shape
+        rows, every = lax.optimization_barrier(rows), jnp.arange(height)
+        is_stored = jnp.zeros(height, bool).at[jnp.where(rows < 0, height, rows)].set(True)
+        return (
+            jnp.zeros(height, precision(self.like)),
+            jnp.where(is_stored, -1, every),
+            every % width,
+        )
+
+
+def _dense_matrix(operator: Operator) -> Array | None:
+    if isinstance(operator, WithNorm):
+        return _dense_matrix(operator.operator)
+    if isinstance(operator, Scaled) and (inner := _dense_matrix(operator.operator)) is not None:
+        return operator.factor * inner
+    return operator.matrix if isinstance(operator, Dense) else None
