@@ -1,9 +1,17 @@
 """Settings shared by all tests."""
 
+import os
 from pathlib import Path
 
 import jax
 from hypothesis import HealthCheck, settings
+
+# Compilation is most of a test's time, and these flags halve it. Tests that look at compiled code
+# do so in a process of their own, without them.
+QUICK_COMPILATION = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
