@@ -114,6 +114,11 @@ def require_randomizer(name: str, value: Any) -> Randomizer:
     return value
 
 
+def is_flags(selection: Selection) -> bool:
+    """Whether a selection has a flag for each block, and so a varying number of blocks."""
+    return selection.dtype == bool
+
+
 def is_zero(factor: PerBlock) -> bool:
     """Whether types and shapes alone make a factor 0."""
     return isinstance(factor, float) and factor == 0

@@ -1,0 +1,87 @@
+"""One draw for all the clients of a federated problem."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PRNGKeyArray
+
+from .._core import tree
+from .._core.draws import Draw, Outcomes
+from .._core.types import Indices, Vector
+from ..functions import L2Norm
+from ..problem import Blocks, Problem
+from ._base import PerBlock, Randomizer, Sampler, SecondMoment
+from ._chain import Chain
+from ._compression import RandK
+
+
+class Shared(Randomizer):
+    """R(r)[i] = inner(r[i]) with the same draw for every i, where K is the identity.
+
+    A linear `inner` then commutes with the mean over i, so that clients can compress first and
+    average afterwards.
+    """
+
+    inner: Randomizer
+    model: Blocks
+    is_linear: ClassVar[bool] = True
+
+    def __init__(self, inner: Randomizer, blocks: Blocks):
+        _require_shareable(inner)
+        like = jax.tree.map(lambda leaf: leaf.update(shape=leaf.shape[1:]), blocks.like)
+        # The norm only stands for a function that does not split: a model is one block.
+        self.model = Blocks(Problem(h=L2Norm(), like=like))
+        self.inner = inner.bind(self.model)
+
+    def draw(self, key: PRNGKeyArray, blocks: Blocks) -> Draw:
+        return self.inner.draw(key, self.model)
+
+    def apply(self, draw: Draw, r: Vector, blocks: Blocks) -> Vector:
+        return jax.vmap(lambda own: self.inner.apply(draw, own, self.model))(r)
+
+    def mean(self, draw: Draw, compressed: Vector) -> Vector:
+        """The mean of an R(r) over the clients, between whom only the kept entries pass."""
+        sent = _kept_entries(self.inner, draw)
+        if sent is None:
+            return jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), compressed)
+        messages = jax.vmap(lambda own: ravel_pytree(own)[0][sent])(compressed)
+        zero, unflatten = ravel_pytree(tree.zeros(self.model.like))
+        return unflatten(zero.at[sent].set(jnp.mean(messages, axis=0)))
+
+    def omega(self, blocks: Blocks) -> PerBlock:
+        return jnp.max(self.inner.omega(self.model))
+
+    def second_moment(self, blocks: Blocks) -> SecondMoment:
+        return SecondMoment(1 + self.omega(blocks), 0.0)
+
+    def outcomes(self, blocks: Blocks) -> Outcomes:
+        return self.inner.outcomes(self.model)
+
+
+def _kept_entries(randomizer: Randomizer, draw: Draw) -> Indices | None:
+    """Places in the raveled R(r) outside which it is 0; None if none are known."""
+    if isinstance(randomizer, Chain):
+        kept = _kept_entries(randomizer.second, draw[1])
+        passes_on = kept is None and randomizer.second.is_all_or_nothing
+        return _kept_entries(randomizer.first, draw[0]) if passes_on else kept
+    return draw if isinstance(randomizer, RandK) else None
+
+
+def _require_shareable(randomizer: Randomizer) -> None:
+    name = type(randomizer).__name__
+    if isinstance(randomizer, Chain):
+        _require_shareable(randomizer.first)
+        _require_shareable(randomizer.second)
+    elif isinstance(randomizer, Sampler) and not randomizer.is_all_or_nothing:
+        raise ValueError(
+            f"{name} samples blocks of h, but all clients take part in a round of RandProxFL. "
+            "Use RandK to send fewer entries, or Bernoulli for fewer rounds."
+        )
+    elif not randomizer.is_linear:
+        raise ValueError(
+            f"RandProxFL needs a linear randomizer, such as RandK or Bernoulli, and {name} is not "
+            "marked `is_linear`: the mean of compressed models would not be the compressed mean. "
+            "RandProxFB takes any randomizer, but averages the whole models."
+        )
