@@ -1,5 +1,7 @@
 """Every case of the catalog against every clause of the contract."""
 
+import gc
+
 import pytest
 
 from randprox_jax import functions as fn
@@ -15,6 +17,15 @@ CLAUSES = [
     *(pytest.param(clause, id=clause.__name__) for clause in checks.CLAUSES),
     *(pytest.param(c, id=c.__name__, marks=pytest.mark.slow) for c in checks.SLOW_CLAUSES),
 ]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _rare_collections():
+    """Tracing makes many objects that live on, and the collector would keep looking at them."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    yield
+    gc.set_threshold(*thresholds)
 
 
 @pytest.fixture(scope="module", params=CASES)
