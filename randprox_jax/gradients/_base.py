@@ -1,7 +1,7 @@
 """The interface of a gradient estimator."""
 
 import abc
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from jaxtyping import PRNGKeyArray, PyTree
 
@@ -27,10 +27,6 @@ class Bounds(NamedTuple):
     beta: Constant = 0.0
     rho: Constant = 1.0
     delta: Constant = 0.0
-
-    def stiffness(self, eta: Constant) -> Constant:
-        """alpha + eta delta: it takes the place of L when a Lyapunov function holds eta sigma2."""
-        return self.alpha + eta * self.delta
 
 
 class Oracle(Checked):
@@ -125,3 +121,10 @@ class Estimator(Checked):
     @abc.abstractmethod
     def bind(self, problem: Problem) -> Oracle:
         """The estimator for this problem's f; raises if it does not apply."""
+
+
+def require_estimator(value: Any) -> Estimator:
+    """The value of the argument `gradient`, which must be an estimator."""
+    if not isinstance(value, Estimator):
+        raise TypeError(f"gradient must be one of `rp.gradients`, got {value!r:.60}")
+    return value

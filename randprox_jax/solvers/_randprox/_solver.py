@@ -10,8 +10,10 @@ from ..._core.dtypes import as_optional_inexact, with_precision
 from ..._core.staging import staged
 from ..._core.types import Scalar
 from ...gradients import Estimator, Exact
+from ...gradients._base import require_estimator
 from ...problem import Blocks, Problem
 from ...randomizers import Identity, Randomizer
+from ...randomizers._base import require_randomizer
 from .._base import Solver
 from ._kernel import RandProxStepper
 from ._steps import choose_steps
@@ -24,14 +26,15 @@ class RandProx(Solver):
         d  = R(prox_{tau h*}(u + tau K xh) - u)
         u  <- u + d / (1 + omega),      x <- xh - gamma K'd
 
-    It converges for gamma < 2/L and gamma tau Lambda <= 1.
+    It converges for gamma < 2/L and gamma tau Lambda <= 1. With a gradient estimator,
+    1 / (alpha + beta delta / rho) takes the place of 2/L.
 
     Args:
         randomizer: R, which skips, samples or compresses the prox of h.
         gradient: how grad f is estimated.
         gamma: the primal step. By default it minimizes the proven rate where that is linear.
-            Otherwise it is 1/L, or balances tau if there is no f, and is at most k/(n mu) when k
-            of n blocks are sampled.
+            Otherwise it is half its limit, or balances tau if there is no f, and is at most
+            k/(n mu) when k of n blocks are sampled.
         tau: the dual step, or one for each block. By default the largest allowed.
         check_steps: set it to False to run with steps that no theorem covers.
     """
@@ -51,11 +54,8 @@ class RandProx(Solver):
         *,
         check_steps: bool = True,
     ):
-        if not isinstance(randomizer, Randomizer):
-            raise TypeError(f"randomizer must be one of `rp.randomizers`, got {randomizer!r}")
-        if not isinstance(gradient, Estimator):
-            raise TypeError(f"gradient must be one of `rp.gradients`, got {gradient!r}")
-        self.randomizer, self.gradient, self.check_steps = randomizer, gradient, check_steps
+        self.randomizer = require_randomizer("randomizer", randomizer)
+        self.gradient, self.check_steps = require_estimator(gradient), check_steps
         self.gamma, self.tau = as_optional_inexact(gamma), as_optional_inexact(tau)
         if self.gamma is not None:
             require_scalar("gamma", self.gamma)
@@ -68,14 +68,16 @@ class RandProx(Solver):
     def bind(self, problem: Problem) -> RandProxStepper:
         self = with_precision(self, problem.dtype)
         problem = problem.factorized()
+        blocks = Blocks(problem)
+        randomizer, oracle = self.randomizer.bind(blocks), self.gradient.bind(problem)
         gamma, tau, conditions = choose_steps(
-            Blocks(problem), self.randomizer, self.gamma, self.tau, self.check_steps
+            blocks, randomizer, self.gamma, self.tau, self.check_steps, oracle
         )
         return RandProxStepper(
             problem=problem,
             conjugate=problem.h.conjugate().factorized(),
-            randomizer=self.randomizer,
-            oracle=self.gradient.bind(problem),
+            randomizer=randomizer,
+            oracle=oracle,
             gamma=gamma,
             tau=tau,
             conditions=conditions,

@@ -9,15 +9,14 @@ from jax import lax
 from ..._core import dtypes
 from ..._core.checks import Requirement, positive
 from ..._core.numerics import safe_divide
-from ..._core.types import Scalar
+from ..._core.types import Flag, Scalar
+from ...gradients._base import Oracle
 from ...problem import Blocks
 from ...randomizers import Randomizer
 from .._base import Conditions
+from .._estimated import OVERRIDE, below_limit
 from ._theory import Constants, PerBlock, is_linearly_constrained
 
-OVERRIDE = "Pass check_steps=False to run anyway."
-# At 2/L the stiffest direction never decays. Stopping here costs at most 0.5% of the proven rate.
-_LONGEST_STEP = 1.99
 # The search for gamma spans this factor below its upper end.
 _SEARCH_RANGE = 1e-24
 _BISECTIONS = 40
@@ -29,6 +28,7 @@ def choose_steps(
     gamma: Scalar | None,
     tau: PerBlock | None,
     check_steps: bool,
+    oracle: Oracle | None = None,
 ) -> tuple[Scalar, PerBlock, Conditions]:
     """gamma and tau, with the absent ones filled in, and the conditions that they must meet."""
     if tau is not None and tau.shape not in ((), (blocks.count,)):
@@ -36,24 +36,22 @@ def choose_steps(
             f"tau must be a scalar or have one entry for each of the {blocks.count} blocks, "
             f"got shape {tau.shape}"
         )
-    constants = Constants.of(blocks, randomizer)
     shape = (
         jnp.asarray(randomizer.dual_step_shape(blocks), blocks.problem.dtype)
         if tau is None
         else tau
     )
+    constants = Constants.of(blocks, randomizer, oracle, shape)
     load = jnp.asarray(randomizer.range_bound(blocks, shape), shape.dtype)
     # With K = 0, any tau will do.
     usable_load = jnp.where(load == 0, jnp.max(shape), load)
     conditions: list[Requirement] = []
     if gamma is None:
-        message = (
-            "The smoothness of f is unknown. State it in `Smooth` or `FiniteSum`, or give gamma."
-        )
-        conditions.append(Requirement(constants.smoothness != jnp.inf, message))
-        gamma = _default_gamma(blocks, randomizer, constants, shape / usable_load)
-        if tau is not None:
-            gamma = jnp.minimum(safe_divide(1, constants.smoothness, jnp.inf), 1 / usable_load)
+        conditions.append(constants.forward.is_known())
+        if tau is None:
+            gamma = default_gamma(blocks, randomizer, constants, shape / usable_load)
+        else:
+            gamma = gamma_beside_tau(blocks, constants, usable_load)
     else:
         conditions += [*positive("gamma", gamma)]
         conditions += [primal_condition(constants, gamma)] if check_steps else []
@@ -65,13 +63,13 @@ def choose_steps(
 
 
 def primal_condition(constants: Constants, gamma: Scalar) -> Requirement:
-    """gamma < 2/L, or more as long as a strongly convex g keeps the rate below 1."""
-    limit = safe_divide(
-        2 * (constants.smoothness + constants.mu_g), constants.smoothness**2, jnp.inf
-    )
-    is_unknown = constants.smoothness == jnp.inf
-    message = f"gamma is {{}}, but the theory needs it below {{}}, as f has L = {{}}. {OVERRIDE}"
-    return Requirement(is_unknown | ~(gamma >= limit), message, gamma, limit, constants.smoothness)
+    """The limit on gamma. With the exact gradient, a strongly convex g raises it above 2/L."""
+    if constants.forward.bounds is not None:
+        return constants.forward.condition(gamma)
+    L = constants.smoothness
+    # Dividing twice keeps L^2 from overflowing.
+    limit = safe_divide(2 * (1 + safe_divide(constants.mu_g, L)), L, jnp.inf)
+    return below_limit(gamma, limit, L)
 
 
 def dual_condition(gamma: Scalar, tau: PerBlock, load: Scalar) -> Requirement:
@@ -85,28 +83,45 @@ def dual_condition(gamma: Scalar, tau: PerBlock, load: Scalar) -> Requirement:
     return Requirement(~(excess > 1 + slack), message, jnp.max(tau), gamma, jnp.max(tau) / excess)
 
 
-def _default_gamma(
+def default_gamma(
     blocks: Blocks, randomizer: Randomizer, constants: Constants, product: PerBlock
 ) -> Scalar:
     """The default gamma, given the largest allowed gamma tau."""
-    problem = blocks.problem
-    if is_linearly_constrained(problem):
-        smallest = problem.K.spectrum().smallest_positive
-        constants = constants._replace(coupling=jnp.asarray(smallest, problem.dtype))
-    L, mu = constants.smoothness, constants.mu_f + constants.mu_g
-    balanced = jnp.sqrt(jnp.mean(product))
-    plain = safe_divide(1, L, balanced)
+    constants = _with_constraints(blocks, constants)
+    forward, mu = constants.forward, constants.mu_f + constants.mu_g
+    # The harmonic mean, so that one tiny block with its long step does not decide.
+    balanced = lax.rsqrt(jnp.mean(1 / product))
+    plain = jnp.where(forward.stiffness > 0, forward.convex_step, balanced)
     draw = jax.eval_shape(lambda: randomizer.selection(randomizer.draw(jax.random.key(0), blocks)))
     if draw is not None:
         # A longer step forgets x faster than the blocks are visited.
         plain = jnp.minimum(plain, safe_divide(1, randomizer.steps_per_pass(blocks) * mu, jnp.inf))
-    longest = jnp.minimum(2 / (L + constants.mu_f), _LONGEST_STEP / L)
-    longest = jnp.where(L > 0, longest, balanced / _SEARCH_RANGE**0.5)
+    longest = jnp.where(forward.stiffness > 0, forward.linear_step, balanced / _SEARCH_RANGE**0.5)
     fastest = _best_rate(
         constants.primal_gap, lambda gamma: constants.dual_gap(gamma, product / gamma), longest
     )
-    is_linear = (mu > 0) & (constants.mu_conjugate + constants.coupling > 0)
-    return lax.stop_gradient(jnp.where(is_linear, fastest, plain)).astype(problem.dtype)
+    gamma = jnp.where(_has_linear_rate(constants), fastest, plain)
+    return lax.stop_gradient(gamma).astype(blocks.problem.dtype)
+
+
+def gamma_beside_tau(blocks: Blocks, constants: Constants, load: Scalar) -> Scalar:
+    """The default gamma when tau is given, for gamma load <= 1. Then both gaps grow with gamma."""
+    forward, is_linear = constants.forward, _has_linear_rate(_with_constraints(blocks, constants))
+    return jnp.minimum(jnp.where(is_linear, forward.linear_step, forward.convex_step), 1 / load)
+
+
+def _with_constraints(blocks: Blocks, constants: Constants) -> Constants:
+    """Under linear constraints, the smallest nonzero eigenvalue of KK' is the one that counts."""
+    problem = blocks.problem
+    if not is_linearly_constrained(problem):
+        return constants
+    smallest = problem.K.spectrum().smallest_positive
+    return constants._replace(coupling=jnp.asarray(smallest, problem.dtype))
+
+
+def _has_linear_rate(constants: Constants) -> Flag:
+    is_dual_contracted = jnp.min(constants.mu_conjugate) + constants.coupling > 0
+    return (constants.mu_f + constants.mu_g > 0) & is_dual_contracted
 
 
 def _best_rate(

@@ -9,48 +9,62 @@ from jaxtyping import Array, Float
 from ..._core import dtypes, tree
 from ..._core.types import Scalar
 from ...functions import Point, SeparableSum
+from ...gradients._base import Oracle
 from ...problem import Blocks, Problem
 from ...randomizers import Randomizer
+from .._estimated import Forward
 
 PerBlock = Float[Array, "*blocks"]
 
 
 class Constants(NamedTuple):
-    """What the theorems know of a problem and a randomizer.
+    """What the theorems know of a problem, a randomizer and a gradient estimator.
 
     Attributes:
-        smoothness: L, of f.
-        mu_f, mu_g, mu_conjugate: the strong convexity of f, g and h*.
+        forward: the constants of f and of the estimate of its gradient.
+        mu_g: the strong convexity of g.
+        mu_conjugate: that of h*, or of each of its blocks where they have their own steps.
         coupling: the smallest eigenvalue of KK' if g is absent, else 0.
         omega: the randomizer's variance.
     """
 
-    smoothness: Scalar
-    mu_f: Scalar
+    forward: Forward
     mu_g: Scalar
-    mu_conjugate: Scalar
+    mu_conjugate: PerBlock
     coupling: Scalar
     omega: PerBlock
 
     @classmethod
-    def of(cls, blocks: Blocks, randomizer: Randomizer) -> "Constants":
+    def of(
+        cls,
+        blocks: Blocks,
+        randomizer: Randomizer,
+        oracle: Oracle | None = None,
+        tau: PerBlock | float = 1.0,
+    ) -> "Constants":
+        """The constants for the exact gradient and one tau, unless told otherwise."""
         problem = blocks.problem
+        omega = jnp.asarray(randomizer.omega(blocks), problem.dtype)
         values = (
-            problem.f.smoothness,
-            problem.f.strong_convexity,
             problem.g.strong_convexity,
-            problem.h.conjugate().strong_convexity,
+            _conjugate_convexity(blocks, by_block=bool(omega.ndim or jnp.ndim(tau))),
             problem.K.spectrum().smallest_output if _may_couple(problem) else 0.0,
-            randomizer.omega(blocks),
         )
-        *fixed, omega = (jnp.asarray(value, problem.dtype) for value in values)
-        return cls._make([*jax.lax.stop_gradient(fixed), omega])
+        fixed = jax.lax.stop_gradient([jnp.asarray(value, problem.dtype) for value in values])
+        return cls._make([Forward.of(problem, oracle), *fixed, omega])
+
+    @property
+    def smoothness(self) -> Scalar:
+        return self.forward.smoothness
+
+    @property
+    def mu_f(self) -> Scalar:
+        return self.forward.mu
 
     def primal_gap(self, gamma: Scalar) -> Scalar:
-        """1 - q / (1 + 2 gamma mu_g), with q = max(|1 - gamma mu_f|, |gamma L - 1|)^2."""
-        low, high = gamma * self.mu_f, gamma * self.smoothness
+        """1 - q / (1 + 2 gamma mu_g), where q is how much the forward step contracts."""
         pull = 2 * gamma * self.mu_g
-        return (jnp.minimum(low * (2 - low), high * (2 - high)) + pull) / (1 + pull)
+        return (self.forward.gap(gamma) + pull) / (1 + pull)
 
     def dual_gap(self, gamma: Scalar, tau: PerBlock) -> Scalar:
         """The least of (2 tau mu_c + gamma tau coupling) / ((1 + omega) (1 + 2 tau mu_c))."""
@@ -73,3 +87,14 @@ def _may_couple(problem: Problem) -> bool:
     # KK' is singular when K has more rows than columns, and then its spectrum is not worth finding.
     is_wide = tree.size(problem.dual_like) <= tree.size(problem.like)
     return is_wide and problem.has("f") and not problem.has("g")
+
+
+def _conjugate_convexity(blocks: Blocks, by_block: bool) -> PerBlock | float:
+    conjugate = blocks.problem.h.conjugate()
+    if by_block and blocks.are_terms:
+        assert isinstance(conjugate, SeparableSum)
+        return jnp.array([term.strong_convexity for term in conjugate.functions])
+    if by_block and blocks.are_rows:
+        each = jnp.arange(blocks.count, dtype=jnp.int32)[:, None]
+        return jax.vmap(lambda i: conjugate.rows(i, blocks.like).strong_convexity)(each)
+    return conjugate.strong_convexity
