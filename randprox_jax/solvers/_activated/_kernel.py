@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..._core import tree
 from ..._core.batching import when
-from ..._core.draws import Draw, Outcomes, certain, subset, subset_outcomes
+from ..._core.draws import Coin, Draw, Outcomes, certain, on_heads, subset, subset_outcomes
 from ..._core.tables import Table, take_rows
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
 from ...functions import Function
@@ -124,7 +124,7 @@ class ActivatedStepper(Stepper):
         def solve(w: tuple[Vector, ...]) -> tuple[Vector, ...]:
             return tree.add_scaled(w, self.relaxation, self._solve_residual(old))
 
-        return _Carry((tuple(new[Z]), when(solves, solve, tuple(new[W]))), sums)
+        return _Carry((tuple(new[Z]), on_heads(Coin(solves), solve, tuple(new[W]))), sums)
 
     def _move_whole(
         self, slot: Slot, center: Vector, old: Variables, carry: tuple[Vector, Sums]

@@ -1,0 +1,195 @@
+"""SDM as RandProx with one block a step and tau_j = p_j / (gamma c_j)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ..._core import tree
+from ..._core.draws import Draw, Outcomes
+from ..._core.types import Constant, Index, Numbers, Scalar, Step, Vector
+from ...gradients._base import Memory
+from ...operators import Operator
+from ...problem import Blocks, Problem
+from .._base import Conditions, Pair, Stepper, Work
+from .._guarantee import Guarantee
+from .._randprox._dual import as_dual
+from .._randprox._kernel import RandProxState, RandProxStepper
+from ._guarantee import SDMGuarantee
+from ._theory import decreased
+
+
+class SDMState(eqx.Module):
+    """x, the multiplier u unless it is not kept, v = K'u, and the gradient estimator's memory.
+
+    `steps` counts the steps taken if gamma decreases, and is otherwise None.
+    """
+
+    x: Vector
+    u: Vector | None
+    v: Vector
+    memory: Memory
+    steps: Index | None
+
+
+class _Carry(NamedTuple):
+    inner: Any
+    steps: Index | None
+
+
+class SDMStepper(Stepper):
+    """SDM on one problem. A draw is the pair of the estimator's and the index of the block.
+
+    Attributes:
+        kernel: RandProx on the form of the problem in which every block is a tight frame.
+        tau: the dual steps, as they would act on the problem's own K.
+        inverses: what that form multiplied each constraint by.
+        decay: the mu in the decreasing steps; None if they are constant.
+        is_anchored: whether x starts where the gradient of f balances v, as in SDCA.
+    """
+
+    problem: Problem
+    kernel: RandProxStepper
+    tau: Float[Array, "*blocks"]
+    inverses: tuple[Operator | None, ...]
+    decay: Scalar | None
+    keeps_multipliers: bool = eqx.field(static=True)
+    is_anchored: bool = eqx.field(static=True)
+
+    def requirements(self) -> Conditions:
+        return self.kernel.conditions
+
+    @property
+    def gamma(self) -> Scalar:  # type: ignore[override]
+        """The step, or the first one if they decrease."""
+        return self.kernel.gamma
+
+    @property
+    def seeks_any_point(self) -> bool:
+        """Whether there is no objective, and the kernel's |x|^2 / 2 only stands in for one."""
+        return self.is_anchored and not (self.problem.has("f") or self.problem.has("g"))
+
+    def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> SDMState:
+        (x, u), h = self.problem.start(x0, u0), self.problem.h
+        v = tree.zeros(self.problem.like)
+        if u0 is not None and not self.seeks_any_point:
+            if not self.keeps_multipliers:
+                # No step would ever remove a part of v that is not normal to the sets.
+                u = tree.subtract(u, tree.subtract(h.prox(u), h.prox(tree.zeros(u))))
+            v = self.problem.K.adjoint(u)
+        if self.is_anchored and x0 is None:
+            f = self.kernel.problem.f
+            x = tree.subtract_scaled(x, 1 / jnp.asarray(f.smoothness), tree.add(f.grad(x), v))
+            x = tree.conform(x, self.problem.like)
+        return self.state_of(x, u, v, self.kernel.oracle.init(x))
+
+    def state_of(self, x: Vector, u: Vector | None, v: Vector, memory: Memory) -> SDMState:
+        """The state with these parts, before its first step."""
+        steps = None if self.decay is None else jnp.zeros((), int)
+        return SDMState(x, u if self.keeps_multipliers else None, v, memory, steps)
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        return self.kernel.draw(key)
+
+    def outcomes(self) -> Outcomes:
+        return self.kernel.outcomes()
+
+    def guarantee(self, solution: Pair) -> Guarantee:
+        return SDMGuarantee.of(self, solution)
+
+    def apply(self, state: SDMState, draw: Draw) -> SDMState:
+        following = self._kernel_at(state.steps).apply(self.inward(state), draw)
+        return self._outward(following, _counted(state.steps))
+
+    def enter(self, state: SDMState) -> _Carry:
+        return self._carry(self.kernel.enter(self.inward(state)), state.steps)
+
+    def update(self, carry: _Carry, draw: Draw) -> _Carry:
+        inner = self._kernel_at(carry.steps).update(self._with_dual(carry.inner), draw)
+        return self._carry(inner, _counted(carry.steps))
+
+    def leave(self, carry: _Carry) -> SDMState:
+        return self._outward(self.kernel.leave(self._with_dual(carry.inner)), carry.steps)
+
+    def _kernel_at(self, steps: Index | None) -> RandProxStepper:
+        if steps is None or self.decay is None:
+            return self.kernel
+        gamma = decreased(self.gamma, self.decay, steps)
+        current = gamma, self.kernel.tau * (self.gamma / gamma)
+        return eqx.tree_at(lambda kernel: (kernel.gamma, kernel.tau), self.kernel, current)
+
+    # For an affine set, the change of u_j does not depend on u_j. So the table-free form hands the
+    # kernel zeros at every step, and drops what it gets back.
+
+    def _blank(self) -> Vector:
+        blocks = self.kernel.blocks
+        if not blocks.are_rows:
+            return tree.zeros(blocks.like)
+        # One row serves for all, since JAX clamps the index of a slice.
+        return jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape[1:]), leaf.dtype), blocks.like)
+
+    def _carry(self, inner: PyTree, steps: Index | None) -> _Carry:
+        iterates, memory = inner
+        kept = iterates if self.keeps_multipliers else iterates._replace(dual=None)
+        return _Carry((kept, memory), steps)
+
+    def _with_dual(self, inner: PyTree) -> PyTree:
+        if self.keeps_multipliers:
+            return inner
+        (iterates, memory), kernel = inner, self.kernel
+        blank = as_dual(self._blank(), kernel.selection_like, kernel.blocks)
+        return iterates._replace(dual=blank), memory
+
+    def inward(self, state: SDMState) -> RandProxState:
+        """The state as the kernel sees it."""
+        u = self._blank()
+        if state.u is not None:
+            u = self._map_factorized(lambda K, inverse, own: K.adjoint(own), state.u)
+        # With v = -x the forward step stands still, and only the projections are left.
+        v = tree.scale(-1.0, state.x) if self.seeks_any_point else state.v
+        return RandProxState(state.x, u, v, state.memory)
+
+    def _outward(self, state: RandProxState, steps: Index | None) -> SDMState:
+        u = None
+        if self.keeps_multipliers:
+            u = self._map_factorized(lambda K, inverse, own: inverse.adjoint(own), state.u)
+        v = tree.zeros(state.v) if self.seeks_any_point else state.v
+        return SDMState(state.x, u, v, state.memory, steps)
+
+    def _map_factorized(self, convert: Callable[..., Vector], u: Vector) -> Vector:
+        if not self.inverses:
+            return u
+        terms = zip(Blocks(self.problem).term_operators, self.inverses, u, strict=True)
+        return tuple(
+            own if inverse is None else convert(K, inverse, own) for K, inverse, own in terms
+        )
+
+    @property
+    def longest_run(self) -> Constant:
+        return self.kernel.longest_run
+
+    def refresh(self, state: SDMState) -> SDMState:
+        v = state.v if state.u is None else self.problem.K.adjoint(state.u)
+        return SDMState(state.x, state.u, v, self.kernel.oracle.refresh(state.memory), state.steps)
+
+    def work(self, draw: Draw) -> Work:
+        work = self.kernel.work(draw)
+        return work if self.problem.has("f") else Work(work.prox_evaluations, 0)
+
+    @property
+    def initial_work(self) -> Work:
+        return self.kernel.initial_work
+
+    @property
+    def steps_per_pass(self) -> Constant:
+        return self.kernel.steps_per_pass
+
+    def trial_steps(self, state: SDMState) -> tuple[Step, Step]:
+        return self.gamma, Blocks(self.problem).spread(self.tau)
+
+
+def _counted(steps: Index | None) -> Index | None:
+    return None if steps is None else steps + (steps < jnp.iinfo(steps.dtype).max)
