@@ -64,12 +64,20 @@ class Program:
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, those inside loops, branches and calls included."""
+    """Every equation of a jaxpr, as the CPU runs it, with those inside loops, branches and calls."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jax.tree.leaves(equation.params):
+        for inner in jax.tree.leaves(_on_cpu(equation.params)):
             if isinstance(inner, jex.ClosedJaxpr | jex.Jaxpr):
                 yield from equations(inner)
+
+
+def _on_cpu(parameters: dict[str, Any]) -> Any:
+    """An equation's parameters, without the branches that are meant for other platforms."""
+    if not (platforms := parameters.get("branches_platforms")):
+        return parameters
+    pairs = zip(parameters["branches"], platforms, strict=True)
+    return next((branch for branch, names in pairs if names is None or "cpu" in names), parameters)
 
 
 def _size(equation: Any) -> int:

@@ -18,10 +18,10 @@ from . import _progress
 from ._history import Recorder
 from ._result import Result
 from ._solution import Solution, Stats
-from ._stopping import Tolerance, default_max_steps, steps_to_next_check
+from ._stopping import Tolerance, Verdict, default_max_steps, steps_to_next_check
 from ._trial import Examiner, Trial
 
-_RUNNING = -1
+RUNNING = -1
 _MOST_STRETCH = 1e6
 
 
@@ -53,17 +53,22 @@ class Course(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The steps taken and the steps to the next check.
+    """The number of the next check, the steps taken, and the steps to take before it.
 
     It is kept apart from the course so that a batch shares it, and runs its steps unmasked.
     """
 
+    check: Index
     done: Index
     upcoming: Index
 
 
 class Loop(eqx.Module):
-    """A solve, as a start and a round to repeat while any member of the batch is running."""
+    """A solve, as a start and a round to repeat while any member of the batch is running.
+
+    The first two rounds take no steps. Round -1 tries the zero vector, to learn the size of the
+    data, and round 0 checks the start. Having them in the loop compiles the trial only once.
+    """
 
     stepper: Stepper
     examiner: Examiner
@@ -76,44 +81,73 @@ class Loop(eqx.Module):
         self.stepper, self.settings, self.key = stepper, settings, key
         self.examiner = Examiner.of(stepper.problem)
         self.is_valid = is_valid((stepper, settings))
-        # A prox can swallow a NaN, in a comparison. Infinities may be meant, as bounds.
-        self.holds_nan = ~tree.every(
-            lambda a: ~jnp.isnan(a), dtypes.inexact_leaves(stepper.problem)
-        )
+        # A prox can swallow a NaN in a comparison. Infinities may be meant, as bounds.
+        data = dtypes.inexact_leaves(stepper.problem)
+        self.holds_nan = ~tree.every(lambda leaf: ~jnp.isnan(leaf), data)
 
-    def run(self, state: State) -> Solution:
+    def run(self, state: State, work: Work) -> Solution:
         def is_running(position: tuple[Schedule, Course]) -> Array:
-            return eqxi.unvmap_any(position[1].result == _RUNNING)
+            return eqxi.unvmap_any(position[1].result == RUNNING)
 
-        _, course = lax.while_loop(is_running, lambda at: self.round(at), self.start(state))
+        _, course = lax.while_loop(is_running, lambda at: self.round(*at), self.start(state, work))
         return self.finish(course)
 
-    def start(self, state: State) -> tuple[Schedule, Course]:
-        """The position before the first round, which takes no steps and only checks."""
+    def start(self, state: State, work: Work) -> tuple[Schedule, Course]:
         problem = self.stepper.problem
         x, u = problem.start()
-        u = None if state.u is None else u
-        from_zero = self.examiner.trial(x, u, x, *self.stepper.trial_steps(state))
-        sizes = jnp.stack([tree.norm(from_zero.primal.terms), tree.norm(from_zero.dual.terms)])
         count, nan = jnp.zeros((), int), jnp.full((), jnp.nan, problem.dtype)
-        stats = Stats(count, *Work.none(), count, nan, nan)
+        stats = Stats(count, *tree.add(Work.none(), work), count, nan, nan)
         size = self.settings.history_size
-        recorder = Recorder.empty(_record(stats, nan), size) if size else None
-        sizes, stretch = jnp.where(jnp.isfinite(sizes), sizes, 0), jnp.ones_like(sizes)
-        course = Course(state, x, u, jnp.int32(_RUNNING), stats, sizes, stretch, recorder)
-        return Schedule(count, count), course
+        return Schedule(count - 1, count, count), Course(
+            state=state,
+            x=x,
+            u=None if state.u is None else u,
+            result=jnp.int32(RUNNING),
+            stats=stats,
+            data_sizes=jnp.zeros(2, problem.dtype),
+            stretch=jnp.ones(2, problem.dtype),
+            recorder=Recorder.empty(_record(stats, nan), size) if size else None,
+        )
 
-    def round(self, position: tuple[Schedule, Course]) -> tuple[Schedule, Course]:
-        schedule, course = position
+    def round(self, schedule: Schedule, course: Course) -> tuple[Schedule, Course]:
+        check, done = schedule.check, schedule.done + schedule.upcoming
         state, work = self.stepper.run(course.state, self.key, schedule.upcoming, schedule.done)
-        done = schedule.done + schedule.upcoming
-        checked, excess = self._check(course, self.stepper.refresh(state), done, work)
-        is_first = course.stats.checks == 0
-        course = tree.where(true_unless_batched(course.result == _RUNNING), checked, course)
+        state = self.stepper.refresh(state)
+        trial = self._trial(state, course.stretch, at_zero=check < 0)
+        primal, dual = self._judge(trial, course.data_sizes)
+        stats = Stats(
+            steps=done,
+            prox_evaluations=course.stats.prox_evaluations + work.prox_evaluations,
+            gradient_evaluations=course.stats.gradient_evaluations + work.gradient_evaluations,
+            checks=check + 2,
+            primal_residual=primal.norm,
+            dual_residual=dual.norm,
+        )
+        recorder = course.recorder
+        if recorder is not None:
+            recorder = recorder.add(jnp.maximum(check, 0), _record(stats, self._objective(trial.x)))
+        # Where zero solves the problem the data have no size, and the start lends its own.
+        sizes = jnp.nan_to_num(jnp.stack([primal.size, dual.size]), posinf=0)
+        is_measuring = (check <= 0) & jnp.all(course.data_sizes == 0)
+        stretch = jnp.clip(
+            course.stretch * jnp.stack([primal.stretch, dual.stretch]), 1, _MOST_STRETCH
+        )
+        checked = Course(
+            state=state,
+            x=trial.x,
+            u=trial.u,
+            result=jnp.where(check < 0, RUNNING, self._result(trial, primal, dual, done)),
+            stats=stats,
+            data_sizes=jnp.where(is_measuring, sizes, course.data_sizes),
+            stretch=jnp.where(check < 0, 1, stretch),
+            recorder=recorder,
+        )
+        course = tree.where(true_unless_batched(course.result == RUNNING), checked, course)
         if self.settings.progress:
-            _progress.report(course.stats.steps, excess, course.result == _RUNNING, is_first)
-        upcoming = _as_count(steps_to_next_check(done, self.stepper.steps_per_pass))
-        return Schedule(done, jnp.clip(self._max_steps - done, 0, upcoming)), course
+            excess = jnp.maximum(primal.excess, dual.excess)
+            _progress.report(check, course.stats.steps, excess, course.result == RUNNING)
+        upcoming = _as_count(steps_to_next_check(done, self.stepper.steps_per_pass)) * (check >= 0)
+        return Schedule(check + 1, done, jnp.clip(self._max_steps - done, 0, upcoming)), course
 
     def finish(self, course: Course) -> Solution:
         history = None if course.recorder is None else course.recorder.history()
@@ -122,16 +156,21 @@ class Loop(eqx.Module):
             course.x, course.u, objective, course.result, course.stats, course.state, history
         )
 
-    def _check(
-        self, course: Course, state: State, done: Index, work: Work
-    ) -> tuple[Course, Scalar]:
-        """The course after a trial from this state, and its residual over the tolerance."""
-        trial = self._trial(state, course.stretch)
-        data_sizes = self._data_sizes(course, trial)
-        primal = self.settings.tolerance.judge(trial.primal, data_sizes[0])
+    def _trial(self, state: State, stretch: Float[Array, "2"], at_zero: Flag) -> Trial:
+        gamma, tau = self.stepper.trial_steps(state)
+        v = state.v if hasattr(state, "v") else self.stepper.problem.K.adjoint(state.u)
+        point = (state.x, state.u, v)
+        x, u, v = tree.where(at_zero, tree.zeros(point), point)
+        steps = tree.scale(stretch[1], gamma), tree.scale(stretch[0], tau)
+        return self.examiner.trial(x, u, v, *steps)
+
+    def _judge(self, trial: Trial, data_sizes: Float[Array, "2"]) -> tuple[Verdict, Verdict]:
         # The dual terms include grad f(0), so they can only vanish where that does.
-        can_vanish = tree.every(lambda g: g == 0, self.examiner.gradient_at_zero)
-        dual = self.settings.tolerance.judge(trial.dual, data_sizes[1] * can_vanish)
+        can_vanish = tree.every(lambda leaf: leaf == 0, self.examiner.gradient_at_zero)
+        judge = self.settings.tolerance.judge
+        return judge(trial.primal, data_sizes[0]), judge(trial.dual, data_sizes[1] * can_vanish)
+
+    def _result(self, trial: Trial, primal: Verdict, dual: Verdict, done: Index) -> Index:
         is_finite = jnp.isfinite(primal.norm + dual.norm) & tree.every(jnp.isfinite, trial.x)
         endings = {
             Result.invalid_input: ~self.is_valid,
@@ -139,37 +178,10 @@ class Loop(eqx.Module):
             Result.converged: primal.is_met & dual.is_met,
             Result.max_steps: done >= self._max_steps,
         }
-        result = jnp.int32(_RUNNING)
+        result = jnp.int32(RUNNING)
         for code, applies in reversed(endings.items()):
             result = jnp.where(applies, jnp.int32(code), result)
-        before = course.stats
-        stats = Stats(
-            steps=done,
-            prox_evaluations=before.prox_evaluations + work.prox_evaluations,
-            gradient_evaluations=before.gradient_evaluations + work.gradient_evaluations,
-            checks=before.checks + 1,
-            primal_residual=primal.norm,
-            dual_residual=dual.norm,
-        )
-        recorder = course.recorder
-        if recorder is not None:
-            recorder = recorder.add(before.checks, _record(stats, self._objective(trial.x)))
-        stretch = course.stretch * jnp.stack([primal.stretch, dual.stretch])
-        stretch = jnp.clip(stretch, 1, _MOST_STRETCH)
-        course = Course(state, trial.x, trial.u, result, stats, data_sizes, stretch, recorder)
-        return course, jnp.maximum(primal.excess, dual.excess)
-
-    def _trial(self, state: State, stretch: Float[Array, "2"]) -> Trial:
-        gamma, tau = self.stepper.trial_steps(state)
-        v = state.v if hasattr(state, "v") else self.stepper.problem.K.adjoint(state.u)
-        steps = tree.scale(stretch[1], gamma), tree.scale(stretch[0], tau)
-        return self.examiner.trial(state.x, state.u, v, *steps)
-
-    def _data_sizes(self, course: Course, trial: Trial) -> Float[Array, "2"]:
-        # Where zero solves the problem the data have no size, and the start lends its own.
-        own = jnp.stack([tree.norm(trial.primal.terms), tree.norm(trial.dual.terms)])
-        borrows = (course.stats.checks == 0) & jnp.all(course.data_sizes == 0)
-        return jnp.where(borrows, own, course.data_sizes)
+        return result
 
     def _objective(self, x: Vector) -> Scalar:
         problem = self.stepper.problem

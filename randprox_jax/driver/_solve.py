@@ -15,7 +15,7 @@ from .._core.shapes import describe, same_shapes
 from .._core.types import Index, Numbers
 from ..problem import Problem
 from ..solvers import PDDY, Solver, Stepper
-from ..solvers._base import State
+from ..solvers._base import State, Work
 from ._loop import Loop, Settings
 from ._result import Result, SolveError
 from ._solution import Solution
@@ -85,8 +85,11 @@ def _run(
     if key is None and stepper.is_random:
         raise ValueError("This solver is random, so it needs a key: pass key=jax.random.key(0).")
     key = jax.random.key(0) if key is None else key
-    state = stepper.init(*start) if state is None else _checked_state(stepper, state)
-    solution = Loop(stepper, settings, key).run(state)
+    if state is None:
+        state, work = stepper.init(*start), stepper.initial_work
+    else:
+        state, work = stepper.resume(_checked_state(stepper, state)), Work(0, 0)
+    solution = Loop(stepper, settings, key).run(state, work)
     return eqxi.nondifferentiable(solution, name="`solve`")
 
 

@@ -14,7 +14,7 @@ from .._core.types import Constant, Flag, Index, Scalar
 from ._trial import Residual
 
 # An entry whose own terms are small is held to this share of the whole tolerance.
-_SMALL_ENTRY_SHARE = 0.01
+_SMALL_ENTRY_SHARE = 0.001
 # Checks lie at least this many passes apart, and further as the solve gets long.
 _FEWEST_PASSES = 10
 _PASSES_PER_ROOT = 3

@@ -1,5 +1,6 @@
 """One deterministic step, which turns any state into a point with known optimality residuals."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -50,7 +51,6 @@ class Examiner(eqx.Module):
         gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
         return cls(problem, problem.h.conjugate().factorized(), gradient)
 
-    @eqx.filter_jit
     def trial(self, x: Vector, u: Vector | None, v: Vector, gamma: Step, tau: Step) -> Trial:
         """The trial from x, u and v = K'u. Any positive steps give valid residuals."""
         f, g, K = self.problem.f, self.problem.g, self.problem.K
@@ -87,10 +87,7 @@ def _prox_with_slope(function: Function, v: Vector, step: Step) -> tuple[Vector,
 
 def _largest(*vectors: Vector) -> Vector:
     def largest(*leaves: Array) -> Array:
-        size = jnp.abs(leaves[0])
-        for leaf in leaves[1:]:
-            size = jnp.maximum(size, jnp.abs(leaf))
-        return size
+        return reduce(jnp.maximum, map(jnp.abs, leaves))
 
     return jax.tree.map(largest, *vectors)
 

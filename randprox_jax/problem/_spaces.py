@@ -54,22 +54,26 @@ def find_spaces(
     """The spaces of x and of u, and whether K' must be made real."""
     # Numbers may broadcast against x, so the largest suggestion is the one that can fit all.
     like = max(shapes.values(), key=tree.size)
-    # An operator that states a real domain keeps x real, whatever it is compared with.
-    takes_real = "K" in shapes and not dtypes.is_weak(shapes["K"]) and dtypes.is_complex(terms[3])
-    is_complex = dtypes.is_complex(shapes) or (
-        follows_data and dtypes.is_complex(terms) and not takes_real
-    )
-    entry_type = dtypes.complex_dtype(dtype) if is_complex else dtype
-    x = Space.of(jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, entry_type), like))
+    entry_types = [dtypes.complex_dtype(dtype) if dtypes.is_complex(shapes) else dtype]
+    if follows_data and dtypes.is_complex(terms):
+        # Complex data make x complex, unless an operator takes only real x.
+        entry_types.insert(0, dtypes.complex_dtype(dtype))
     leaves, structure = jax.tree.flatten(terms)
     outline = tuple(
         jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves
     )
-    try:
-        return x, *_checked_dual_space(structure, outline, x)
-    except _MisfitError as error:
-        views = ", ".join(f"{name} suggests {describe(like)}" for name, like in shapes.items())
-        raise ValueError(f"{error} For the shape of x, {views}.") from error.__cause__
+    for entry_type in entry_types:
+        x = Space.of(_with_entry_type(like, entry_type))
+        try:
+            return x, *_checked_dual_space(structure, outline, x)
+        except _MisfitError as error:
+            misfit = error
+    views = ", ".join(f"{name} suggests {describe(like)}" for name, like in shapes.items())
+    raise ValueError(f"{misfit} For the shape of x, {views}.") from misfit.__cause__
+
+
+def _with_entry_type(like: Like, dtype: np.dtype) -> Like:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), like)
 
 
 class _MisfitError(ValueError):

@@ -175,6 +175,15 @@ class Stepper(Checked):
         """The state with its running sums recomputed, which undoes their rounding drift."""
         return state
 
+    def resume(self, state: State) -> State:
+        """A state that may come from another problem, with its invariants restored."""
+        return state
+
+    @property
+    def initial_work(self) -> Work:
+        """What `init` evaluates."""
+        return Work(0, 0)
+
     def work(self, draw: Draw) -> Work:
         """What the step with this draw evaluates."""
         return Work(Blocks(self.problem).count * self.problem.has("h"), int(self.problem.has("f")))
