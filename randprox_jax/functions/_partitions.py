@@ -117,7 +117,7 @@ class Axes(Partition):
         axes = tuple(axis) if isinstance(axis, tuple | list) else (axis,)
         if not all(isinstance(a, int | np.integer) for a in axes):
             raise ValueError(f"{name}: axis must be an integer or a tuple of them, got {axis!r}")
-        self.axes = tuple(map(int, axes))  # type: ignore[arg-type]
+        self.axes = tuple(map(int, axes))
 
     def within_leaves(self, x: Vector | Like) -> tuple[int, ...]:
         """The axes of each leaf along which a group runs."""

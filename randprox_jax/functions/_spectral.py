@@ -97,6 +97,9 @@ class HermitianSpectral(Spectral):
         skew = jnp.abs(x - hermitian_part(x)).max()
         return value + indicator(~(skew > rounding(x) * jnp.abs(x).max()))
 
+    def finite_part(self, x: Vector) -> Scalar:
+        return jnp.zeros(()) if self.is_indicator else super().__call__(x)
+
     def conjugate(self) -> Function:
         return OfHermitianPart(self.function.conjugate())
 
@@ -152,7 +155,7 @@ def _try_symmetry(name: str, function: Function, is_even: bool) -> None:
 
 
 @eqx.filter_jit
-def _proxes(function: Function, points: Array) -> Array:
+def _proxes(function: Function, points: np.ndarray) -> Array:
     return jax.vmap(lambda v: function.prox(v))(points)
 
 

@@ -29,6 +29,10 @@ def _frozen(value: Any) -> Any:
     return jax.tree.map(lambda a: lax.stop_gradient(a) if eqx.is_array(a) else a, value)
 
 
+def _is_diagonal(coordinates: Array) -> Array:
+    return jnp.eye(len(coordinates), coordinates.shape[1], dtype=bool)
+
+
 def _gaps(frame: Frame, values: Array) -> Array:
     return frame.extend(values)[:, None] - values[None]
 
@@ -59,9 +63,8 @@ def _expand(kind: type[Frame], x: Array) -> tuple[Frame, Array, Array]:
     fixed = lax.stop_gradient(x)
     frame, spectrum = kind.decompose(fixed)
     change = frame.coordinates(x - fixed)
-    diagonal = jnp.eye(*change.shape, dtype=bool)
     shift = jnp.diagonal(change).real
-    return frame, spectrum + shift, jnp.where(diagonal, 0, change)
+    return frame, spectrum + shift, jnp.where(_is_diagonal(change), 0, change)
 
 
 def _quadratic_terms(frame: Frame, mapping: Mapping, spectrum: Array, rest: Array) -> Array:
@@ -82,7 +85,7 @@ def _quadratic_terms(frame: Frame, mapping: Mapping, spectrum: Array, rest: Arra
     terms = second_differences(quotients, gaps, ~tied)
     terms += second_differences(linear(apart), _gaps(frame, apart), tied)
     (on_diagonal,) = jax.linear_transpose(linear, spectrum)(squared_magnitude(rest) / 2)
-    return jnp.where(jnp.eye(*rest.shape, dtype=bool), on_diagonal[None], terms)
+    return jnp.where(_is_diagonal(rest), on_diagonal[None], terms)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -115,7 +118,7 @@ def _map(kind: type[Frame], mapping: Mapping, x: Array) -> Array:
 
 def _expanded_map(kind: type[Frame], mapping: Mapping, x: Array) -> Array:
     frame, spectrum, rest = _expand(kind, x)
-    fixed = _frozen((mapping, spectrum))
+    fixed: tuple[Mapping, Array] = _frozen((mapping, spectrum))
     quotients, _ = _quotients(frame, *fixed)
 
     def second_order() -> Array:
@@ -123,8 +126,7 @@ def _expanded_map(kind: type[Frame], mapping: Mapping, x: Array) -> Array:
         return (moved - quotients) * rest + _quadratic_terms(frame, *fixed, rest)
 
     coordinates = quotients * rest + _if_second_order(second_order, rest, mapping, x)
-    diagonal = jnp.eye(*rest.shape, dtype=bool)
-    return frame.matrix(coordinates + jnp.where(diagonal, mapping(spectrum)[None], 0))
+    return frame.matrix(coordinates + jnp.where(_is_diagonal(rest), mapping(spectrum)[None], 0))
 
 
 def _value(kind: type[Frame], function: Mapping, x: Array) -> Scalar:

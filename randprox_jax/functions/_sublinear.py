@@ -75,13 +75,13 @@ def inner_parameter(
     name: str, value: ArrayLike, condition: Callable[..., Iterator[Requirement]] = nonnegative
 ) -> Array:
     """One number for an inner function, checked first under the name the user knows."""
-    value = as_inexact(value)
-    require_scalar(name, value)
-    if is_concrete(value):
+    number = as_inexact(value)
+    require_scalar(name, number)
+    if is_concrete(number):
         with jax.ensure_compile_time_eval():
-            for requirement in condition(name, np.asarray(value)):
+            for requirement in condition(name, np.asarray(number)):
                 requirement.enforce()
-    return value
+    return number
 
 
 def require_real(function: Function, x: Vector) -> Vector:

@@ -108,6 +108,27 @@ def test_a_ball_of_radius_zero_holds_zero():
     assert value(fn.L2Ball(0.0), np.zeros(2)) == 0
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "function",
+    [
+        fn.L2Norm(),
+        fn.Simplex(),
+        fn.L1Ball(),
+        fn.CappedSimplex(2.0),
+        fn.SquaredL1Norm(),
+        fn.KSupportNorm(2),
+        fn.SortedL1Norm([3.0, 2, 1, 0]),
+        fn.TotalVariation1D(),
+        fn.MonotoneCone(),
+    ],
+)
+def test_nan_is_passed_on(function):
+    for side in (function, function.conjugate()):
+        for v in np.where(np.eye(4), np.nan, [3.0, -1, 4, 0.5]):
+            assert np.isnan(prox(side, v)).any()
+
+
 SIZE = 3000
 NOISE = np.random.default_rng(0).normal(size=SIZE)
 SIGNALS = np.array([NOISE, NOISE.cumsum(), np.sin(np.arange(SIZE) / 3), np.linspace(0, 1, SIZE)])

@@ -50,9 +50,9 @@ def test_a_large_singular_value_does_not_blur_the_small_ones_in_float32():
 @pytest.mark.parametrize(
     ("function", "rows", "dtype"),
     [
-        (fn.OfSingularValues(fn.CubedNorm(0.7)), 8, complex),
-        (fn.NegativeLogDet(0.7), 6, float),
-        pytest.param(fn.NuclearNorm(0.7), 8, complex, marks=pytest.mark.slow),
+        (fn.NuclearNorm(0.7), 8, complex),
+        pytest.param(fn.OfSingularValues(fn.CubedNorm(0.7)), 8, complex, marks=pytest.mark.slow),
+        pytest.param(fn.NegativeLogDet(0.7), 6, float, marks=pytest.mark.slow),
         pytest.param(fn.NuclearBall(4.0), 6, float, marks=pytest.mark.slow),
         pytest.param(fn.OfEigenvalues(fn.LogSumExp()), 6, complex, marks=pytest.mark.slow),
     ],
