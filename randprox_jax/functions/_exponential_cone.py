@@ -1,7 +1,7 @@
 """The exponential cone and its dual.
 
 The projection is the root of one equation in rho = x / y, after Friberg, "Projection onto the
-exponential cone: a univariate root-finding problem" (2023).
+exponential cone: a univariate root-finding problem" (2021).
 """
 
 import math

@@ -15,7 +15,7 @@ from .._core.checks import Requirement, require_scalar
 from .._core.dtypes import as_inexact, epsilon, is_complex, precision
 from .._core.numerics import safe_divide
 from .._core.shapes import like_of
-from .._core.types import Flag, Like, Numbers, Scalar, Step, Vector
+from .._core.types import Constant, Flag, Like, Numbers, Scalar, Step, Vector
 from ._base import Function
 from ._cone import binary_unit
 from ._entrance import fitted
@@ -34,7 +34,7 @@ def _rounding(x: Vector) -> float:
     return (4 + 2 * math.log2(1 + tree.size(x))) * epsilon(x)
 
 
-def _is_between(normal: Vector, x: Vector, lower: ArrayLike, upper: ArrayLike) -> Flag:
+def _is_between(normal: Vector, x: Vector, lower: Constant, upper: Constant) -> Flag:
     """Whether lower <= <normal, x> <= upper, up to the rounding of the terms of that sum."""
     level = tree.inner(normal, x)
     terms = tree.inner(*jax.tree.map(jnp.abs, (normal, x)))
@@ -74,7 +74,7 @@ class LevelBounds(Function):
     normal: eqx.AbstractVar[Vector]
 
     @abc.abstractmethod
-    def bounds(self) -> tuple[ArrayLike, ArrayLike]:
+    def bounds(self) -> tuple[Constant, Scalar]:
         """The lower and the upper bound."""
 
     def requirements(self) -> Iterator[Requirement]:
@@ -92,7 +92,7 @@ class LevelBounds(Function):
         message = f"{name} is empty: normal is 0, and 0 does not lie between {{}} and {{}}"
         yield Requirement(((lower <= 0) & (upper >= 0)) | (is_zero ^ True), message, lower, upper)
 
-    def normalized(self, x: Vector) -> tuple[Vector, Scalar, Scalar]:
+    def normalized(self, x: Vector) -> tuple[Vector, Constant, Scalar]:
         """The normal, shaped like x, and the bounds, in units where its squares are in range."""
         normal = fitted(f"{type(self).__name__}: normal", self.normal, x)
         normal = jax.tree.map(lambda own, leaf: jnp.broadcast_to(own, leaf.shape), normal, x)

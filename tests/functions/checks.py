@@ -166,7 +166,7 @@ def structure(subject):
 
     steps = np.array([layout.per_entry(draw) for _ in range(BATCH)])
     count = layout.shapes[0][0] if subject.splits else 1
-    # Rows of `structured` come in runs that share a point and put each term first in turn.
+    # Each term comes first in turn, so that their values can be added up.
     orders = np.array([np.roll(np.arange(count, dtype=np.int32), -row) for row in range(BATCH)])
     got = subject.structured(subject.generic, steps, orders)
     if "factorized" in got:

@@ -143,3 +143,22 @@ def test_bad_input_is_refused(attempt, message):
 def test_a_traced_empty_slab_is_flagged():
     valid = quick_jit(jax.vmap(lambda normal: is_valid(fn.Hyperplane(normal, 2.0))))
     assert valid(jnp.array([[0.0, 0.0], [0.0, 1.0]])).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        fn.Hyperplane(0.3, 7.0),
+        fn.Halfspace(0.3, 7.0).conjugate(),
+        fn.SecondOrderCone(),
+        fn.RotatedSecondOrderCone(),
+        fn.PowerCone(0.3),
+        fn.LogSumExp().conjugate(),
+    ],
+    ids=lambda function: type(function).__name__,
+)
+def test_long_vectors_land_in_the_domain_in_float32(function):
+    v = np.float32([np.random.default_rng(0).random(200_000), np.full(200_000, 0.7)])
+    prox = quick_jit(lambda v: function.prox(v))
+    value = quick_jit(lambda x: function(x))
+    assert all(np.isfinite(value(prox(row))) for row in v)
