@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._core import dtypes, tree
 from .._core.checks import require_count
 from .._core.draws import Outcomes, subset, subset_outcomes
+from .._core.flat import ravel_real
 from .._core.numerics import safe_divide
 from .._core.shapes import leading_length
 from .._core.types import Constant, Indices, Like, Vector
@@ -120,15 +121,13 @@ def _coordinates(blocks: Blocks) -> int:
 
 def _rounded(r: Vector, noise: Noise, spacing_of: Callable[[Array], Array]) -> Vector:
     """Each coordinate on a neighboring multiple of the spacing. The derivative is that of E R."""
-    is_complex = dtypes.is_complex(r)
-    entries, unflatten = ravel_pytree(r)
-    moving = jnp.concatenate([entries.real, entries.imag]) if is_complex else entries
+    moving, unflatten = ravel_real(r)
     fixed = jax.lax.stop_gradient(moving)
     spacing = spacing_of(jnp.abs(fixed))
     position = safe_divide(jnp.abs(fixed), spacing)
     below = jnp.floor(position)
     rounded = jnp.sign(fixed) * spacing * (below + (noise < position - below)) + (moving - fixed)
-    return unflatten(jax.lax.complex(*jnp.split(rounded, 2)) if is_complex else rounded)
+    return unflatten(rounded)
 
 
 def _row_bounds(blocks: Blocks) -> PerBlock:

@@ -15,6 +15,7 @@ from .._core.dtypes import as_inexact, with_precision
 from .._core.lottery import Lottery
 from .._core.shapes import describe
 from .._core.types import Constant, Indices, Vector
+from ..functions import SeparableSum
 from ..problem import Blocks
 from ._base import PerBlock, Sampler, SecondMoment
 from ._sampling import require_blocks
@@ -30,9 +31,9 @@ class Importance(Sampler):
 
     Args:
         probabilities: one for each block, above 0 and with a sum of 1. If f + g is mu-strongly
-            convex and h is M-smooth, the default is proportional to 1 + sqrt(1 + M |K_i|^2 / mu),
-            which minimizes the proven rate. Otherwise it is half uniform and half proportional
-            to |K_i|.
+            convex and each h_i is M_i-smooth, the default is proportional to
+            1 + sqrt(1 + M_i |K_i|^2 / mu), which minimizes the proven rate c up to terms in
+            (1 - c)^2. Otherwise it is half uniform and half proportional to |K_i|.
     """
 
     probabilities: Float[Array, " blocks"] | None
@@ -173,10 +174,22 @@ def _positive_squared_norms(blocks: Blocks) -> Float[Array, " blocks"]:
     return jnp.where(squares > 0, squares, jnp.where(least < jnp.inf, least, 1))
 
 
+def conjugate_convexities(blocks: Blocks) -> PerBlock:
+    """The strong convexity of the conjugate of each h_i."""
+    conjugate = blocks.problem.h.conjugate()
+    if blocks.are_terms:
+        assert isinstance(conjugate, SeparableSum)
+        return jnp.array([term.strong_convexity for term in conjugate.functions])
+    if blocks.are_rows:
+        each = jnp.arange(blocks.count, dtype=jnp.int32)[:, None]
+        return jax.vmap(lambda i: conjugate.rows(i, blocks.like).strong_convexity)(each)
+    return conjugate.strong_convexity
+
+
 def _good_probabilities(blocks: Blocks) -> Float[Array, " blocks"]:
     problem, squares = blocks.problem, _positive_squared_norms(blocks)
     mu = problem.f.strong_convexity + problem.g.strong_convexity
-    conditions = squares / (mu * problem.h.conjugate().strong_convexity)
+    conditions = squares / (mu * conjugate_convexities(blocks))
     norms = jnp.sqrt(squares)
     is_linear = jnp.all(jnp.isfinite(conditions))
     weights = 1 + jnp.where(is_linear, jnp.sqrt(1 + conditions), norms / jnp.mean(norms))

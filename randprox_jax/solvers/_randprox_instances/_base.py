@@ -105,11 +105,11 @@ class Randomized(Instance):
 
 def _balanced_probability(unskipped: RandProxStepper) -> Scalar:
     problem, gamma, tau = unskipped.problem, unskipped.gamma, unskipped.tau
-    constants = Constants.of(unskipped.blocks, unskipped.randomizer)
+    constants = Constants.of(unskipped.blocks, unskipped.randomizer, unskipped.oracle)
     coupling = constants.coupling
     if is_linearly_constrained(problem):
         coupling = problem.K.spectrum().smallest_positive
-    gap = constants.primal_gap(gamma)
+    gap = jnp.minimum(constants.primal_gap(gamma), constants.forward.memory_gap(gamma))
     # Skipping shortens tau to p tau, and the dual gap becomes p^2 (a + b) / (1 + p a).
     a, b = 2 * tau * constants.finite_mu_conjugate(tau), gamma * tau * coupling
     # Without a dual gap there is no rate to keep, and ProxSkip's rule stands in.

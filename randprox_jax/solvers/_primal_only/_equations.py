@@ -1,0 +1,64 @@
+"""Linear constraints in the form Wx = a, with W = K'K and a = K'b."""
+
+import abc
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..._core import dtypes, tree
+from ..._core.checks import Requirement
+from ..._core.flat import ravel_real
+from ..._core.types import Vector
+from ...problem import Problem
+
+
+class Equations(eqx.Module):
+    """What a primal-only method needs of its constraints."""
+
+    @abc.abstractmethod
+    def residual(self, x: Vector) -> Vector:
+        """Wx - a."""
+
+    @abc.abstractmethod
+    def multiplier(self, v: Vector) -> Vector:
+        """The shortest u for which K'u is nearest to v."""
+
+    @abc.abstractmethod
+    def project(self, v: Vector) -> Vector:
+        """The nearest point in the range of W."""
+
+    def without_drift(self, v: Vector) -> Vector:
+        """v without the rounding that has left the range of W, if that is cheap to remove."""
+        return v
+
+    def start_requirements(self, v: Vector) -> Iterator[Requirement]:
+        """What the v that a user starts from must meet."""
+        return iter(())
+
+
+class NormalEquations(Equations):
+    """K'(Kx - b) = 0, for a problem with h = Point(b)."""
+
+    problem: Problem
+
+    def residual(self, x: Vector) -> Vector:
+        image = self.problem.K(x)
+        return self.problem.K.adjoint(tree.subtract(image, self.problem.h.prox(image)))
+
+    def multiplier(self, v: Vector) -> Vector:
+        # Importing Lineax takes a while, and most solves never come here.
+        import lineax
+
+        problem = self.problem
+        parts, join = ravel_real(tree.zeros(problem.dual_like))
+        adjoint = lineax.FunctionLinearOperator(
+            lambda parts: ravel_real(problem.K.adjoint(join(parts)))[0],
+            jax.eval_shape(lambda: parts),
+        )
+        solver = lineax.LSMR(rtol=dtypes.epsilon(v), atol=0.0, conlim=jnp.inf)
+        return join(lineax.linear_solve(adjoint, ravel_real(v)[0], solver, throw=False).value)
+
+    def project(self, v: Vector) -> Vector:
+        return self.problem.K.adjoint(self.multiplier(v))

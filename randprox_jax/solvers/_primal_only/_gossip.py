@@ -1,0 +1,160 @@
+"""Agreement over a graph, as the constraint Wx = 0."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ..._core import dtypes, tree
+from ..._core.checks import Requirement
+from ..._core.shapes import describe, same_shapes
+from ..._core.types import Flag, Like, Vector
+from ...operators import Operator, as_operator
+from ...operators._entries import Entries
+from ...operators._shapes import as_indices
+from ...operators._sparse import Sparse
+from ...operators._spectrum import Spectrum, estimate_eigenvalues, matrix_of
+from ._equations import Equations
+
+Graph = Int[Array, "edges 2"] | Operator | None
+"""A list of edges, a gossip matrix, or None for the complete graph."""
+
+
+def as_graph(graph: Any) -> Graph:
+    """Pairs of integers are edges. Anything else must be a matrix."""
+    if graph is None:
+        return None
+    if isinstance(graph, list | tuple):
+        graph = np.asarray(graph)
+    is_integer = eqx.is_array(graph) and jnp.issubdtype(graph.dtype, jnp.integer)
+    if is_integer and graph.shape[1:] == (2,):
+        return as_indices("DESTROY: the edges", graph)
+    try:
+        return as_operator(graph)
+    except (TypeError, ValueError) as error:
+        expected = "DESTROY: graph must be pairs of nodes or a gossip matrix"
+        raise type(error)(f"{expected}. {error}") from None
+
+
+class Gossip(Equations):
+    """Wx = 0 along the leading axis of every leaf, where the kernel of W is the constants.
+
+    Attributes:
+        matrix: W; None stands for x -> x - mean(x), which is the complete graph.
+    """
+
+    matrix: Operator | None
+    nodes: jax.ShapeDtypeStruct = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, graph: Graph, n: int, dtype: np.dtype) -> tuple["Gossip", list[Requirement]]:
+        """The equations of a graph on n nodes, and the conditions for them to mean agreement."""
+        nodes = jax.ShapeDtypeStruct((n,), dtype)
+        if graph is None:
+            return cls(None, nodes), []
+        if isinstance(graph, Operator):
+            matrix, conditions = graph, _matrix_conditions(graph, nodes)
+        else:
+            message = f"DESTROY: the nodes in the edges must lie between 0 and {n - 1}, got {{}}"
+            matrix = _laplacian(graph, nodes)
+            conditions = [Requirement((graph >= 0) & (graph < n), message, graph)]
+        reached = _reached_from_first(matrix.as_sparse(nodes))
+        message = "DESTROY needs a connected graph, but no path leads from node 0 to node {}"
+        conditions.append(Requirement(jnp.all(reached), message, jnp.argmin(reached)))
+        return cls(matrix, nodes), conditions
+
+    def residual(self, x: Vector) -> Vector:
+        return self.project(x) if self.matrix is None else jax.tree.map(self.matrix, x)
+
+    def multiplier(self, v: Vector) -> Vector:
+        return self.power(lambda eigenvalues: eigenvalues**-0.5, v)
+
+    def project(self, v: Vector) -> Vector:
+        return jax.tree.map(lambda leaf: leaf - jnp.mean(leaf, axis=0, keepdims=True), v)
+
+    def without_drift(self, v: Vector) -> Vector:
+        return self.project(v)
+
+    def start_requirements(self, v: Vector) -> Iterator[Requirement]:
+        message = "DESTROY: u0 must have a sum of 0 over the nodes, got {}"
+        for leaf in jax.tree.leaves(v):
+            total = abs(leaf.sum(0))
+            is_zero = ~(total > dtypes.epsilon(leaf) ** 0.5 * abs(leaf).sum(0))
+            yield Requirement(is_zero, message, total)
+
+    def power(self, of_eigenvalues: Callable[[Array], Array], x: Vector) -> Vector:
+        """A function of W on its range, applied to x. It takes a dense eigendecomposition."""
+        values, vectors = jnp.linalg.eigh(matrix_of(self.residual, tree.zeros(self.nodes)))
+        basis = vectors[:, 1:]
+        matrix = jnp.matmul(basis * of_eigenvalues(values[None, 1:]), basis.T, precision="highest")
+        return jax.tree.map(lambda leaf: jnp.tensordot(matrix, leaf, 1, precision="highest"), x)
+
+
+class GossipRoot(Operator):
+    """K = sqrt(W), in which the theorems are stated. No step applies it."""
+
+    gossip: Gossip
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.gossip.power(jnp.sqrt, x)
+
+    def adjoint(self, u: Vector) -> Vector:
+        return self(u)
+
+    def domain(self, output: Like | None = None) -> Like | None:
+        return output
+
+    def exact_spectrum(self) -> Spectrum:
+        if self.gossip.matrix is None:
+            return Spectrum(1.0, smallest_positive=1.0)
+        squares = self.gossip.matrix.spectrum()
+        return Spectrum(squares.largest**0.5, smallest_positive=squares.smallest_positive**0.5)
+
+
+def _laplacian(edges: Int[Array, "edges 2"], nodes: jax.ShapeDtypeStruct) -> Sparse:
+    (i, j), signs = edges.T, jnp.array([[1], [1], [-1], [-1]], nodes.dtype)
+    entries = Entries.of(signs, jnp.stack([i, j, i, j]), jnp.stack([i, j, j, i]))
+    return Sparse.from_entries(entries, nodes.shape * 2)
+
+
+def _matrix_conditions(matrix: Operator, nodes: jax.ShapeDtypeStruct) -> list[Requirement]:
+    domain = matrix.domain(nodes)
+    if not (same_shapes(domain, nodes) and same_shapes(matrix.image(nodes), nodes)):
+        raise ValueError(
+            f"DESTROY: the problem has {nodes.shape[0]} nodes, but the gossip matrix maps shape "
+            f"{describe(domain)} to {describe(matrix.image(domain))}"
+        )
+    eigenvalues = estimate_eigenvalues(matrix, nodes)
+    slack = 64 * dtypes.epsilon(nodes) * abs(eigenvalues.upper)
+    probe = jnp.sin(jnp.arange(1, nodes.shape[0] + 1, dtype=nodes.dtype) ** 2)
+    skew = jnp.abs(matrix(probe) - matrix.adjoint(probe))
+    sums = matrix(jnp.ones_like(probe))
+    start = "DESTROY: the gossip matrix must"
+    advice = "For a mixing matrix M, whose rows have a sum of 1, pass I - M."
+    return [
+        Requirement(jnp.all(skew <= slack), f"{start} be symmetric"),
+        Requirement(
+            abs(sums) <= slack, f"{start} have rows with a sum of 0, got {{}}. {advice}", sums
+        ),
+        Requirement(
+            eigenvalues.witness >= -slack,
+            f"{start} be positive semidefinite, but has an eigenvalue of at most {{}}",
+            eigenvalues.witness,
+        ),
+    ]
+
+
+def _reached_from_first(matrix: Sparse) -> Bool[Array, " nodes"]:
+    def spread(state: tuple[Array, Flag]) -> tuple[Array, Flag]:
+        reached = state[0]
+        arrives = reached[matrix.column_indices] & (matrix.values != 0)
+        wider = reached.at[matrix.row_indices].max(arrives)
+        return wider, jnp.any(wider != reached)
+
+    first = jnp.arange(matrix.shape[0]) == 0
+    return lax.while_loop(lambda state: state[1], spread, (first, jnp.array(True)))[0]
