@@ -1,0 +1,77 @@
+"""`randprox-jax demo`: what skipping a dear prox saves."""
+
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .. import functions, plot
+from .._core.extras import import_extra
+from ..driver import Solution, solve
+from ..problem import Problem
+from ..solvers import PDDY, ProxSkip, Solver
+
+SUMMARY = "Recover a low-rank matrix with and without skipping the prox, and compare the work."
+_SIZE, _RANK, _CONDITION = 60, 3, 300
+
+
+def run(plot_path: Path) -> None:
+    print(
+        f"Recovering a {_SIZE} x {_SIZE} matrix of rank {_RANK} from noisy entries of unequal "
+        f"weight:\n    minimize  sum of w_ij (X_ij - Y_ij)^2 / 2  +  c |X|_nuclear\n"
+        f"The condition number is {_CONDITION}, and each prox is a singular value decomposition.\n",
+        flush=True,
+    )
+    problem = _recovery_problem()
+    runs = {"PDDY": _timed(problem, PDDY()), "ProxSkip": _timed(problem, ProxSkip())}
+    _print_table(runs)
+    _save_plot({name: solution for name, (solution, _) in runs.items()}, plot_path)
+
+
+def _recovery_problem() -> Problem:
+    random = np.random.default_rng(0)
+    truth = random.normal(size=(_SIZE, _RANK)) @ random.normal(size=(_RANK, _SIZE))
+    weights = _CONDITION ** -random.random((_SIZE, _SIZE))
+    observed = truth + 0.01 * random.normal(size=truth.shape) / np.sqrt(weights)
+    return Problem(f=functions.SquaredNorm(weights, observed), h=functions.NuclearNorm(0.02))
+
+
+def _timed(problem: Problem, solver: Solver) -> tuple[Solution, float]:
+    """The solution, and the seconds it takes once compiled."""
+    for _ in range(2):
+        start = time.perf_counter()
+        solution = solve(problem, solver, key=jax.random.key(0), history=True)
+    return solution, time.perf_counter() - start
+
+
+def _print_table(runs: dict[str, tuple[Solution, float]]) -> None:
+    columns = [
+        {
+            "": name,
+            "steps": f"{int(solution.stats.steps):,}",
+            "prox evaluations": f"{int(solution.stats.prox_evaluations):,}",
+            "  more in checks": f"{int(solution.stats.checks):,}",
+            "seconds, compiled": f"{seconds:.3f}",
+            "primal residual": f"{solution.stats.primal_residual:.1e}",
+            "dual residual": f"{solution.stats.dual_residual:.1e}",
+            "objective": f"{solution.objective:.8f}",
+        }
+        for name, (solution, seconds) in runs.items()
+    ]
+    for row in columns[0]:
+        print(f"{row:<20}" + "".join(f"{column[row]:>14}" for column in columns))
+
+
+def _save_plot(solutions: dict[str, Solution], path: Path) -> None:
+    try:
+        figure = import_extra("matplotlib.figure", "plot").Figure((9, 3.5), layout="constrained")
+    except ImportError:
+        print("\nWith Matplotlib installed, this also draws the convergence.")
+        return
+    histories = {name: solution.history for name, solution in solutions.items()}
+    for ax, against in zip(figure.subplots(1, 2), ("steps", "prox_evaluations"), strict=True):
+        plot.convergence(histories, against, ax)
+    figure.suptitle("Skipping the prox keeps the rate per step, at a fraction of the proxes")
+    figure.savefig(path, dpi=120)
+    print(f"\nThe convergence plot is in {path}.")

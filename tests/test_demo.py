@@ -1,0 +1,22 @@
+"""The demo, as a user runs it."""
+
+import re
+
+import pytest
+
+from randprox_jax.cli import main
+
+
+@pytest.mark.slow
+def test_the_demo_shows_skipping_to_save_proxes(tmp_path, capsys):
+    assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
+    output = capsys.readouterr().out
+
+    def row(name):
+        cells = re.search(rf"^{name} +(\S+) +(\S+)$", output, re.MULTILINE).groups()
+        return [float(cell.replace(",", "")) for cell in cells]
+
+    always, skipping = row("prox evaluations")
+    assert skipping < always / 3
+    assert row("objective")[0] == pytest.approx(row("objective")[1], rel=1e-6)
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

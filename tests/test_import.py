@@ -1,0 +1,18 @@
+"""What importing the package may not do."""
+
+import subprocess
+import sys
+
+SCRIPT = """
+import sys, jax, jax._src.xla_bridge as bridge
+import equinox, lineax, optax
+before = dict(jax.config.values)
+import randprox_jax, randprox_jax.cli
+assert not bridge.backends_are_initialized()
+assert {name: jax.config.values[name] for name in before} == before
+assert not {"matplotlib", "sklearn", "cvxpy"} & set(sys.modules)
+"""
+
+
+def test_importing_starts_no_backend_and_changes_no_setting():
+    subprocess.run([sys.executable, "-c", SCRIPT], check=True)
