@@ -77,7 +77,8 @@ class SVRGOracle(SampledOracle):
         self, memory: SVRGMemory, x: Vector, draw: tuple[Indices, Coin]
     ) -> tuple[Vector, SVRGMemory]:
         samples, (indices, coin) = self.batches.samples, draw
-        change = tree.subtract(*(samples.gradient(at, indices) for at in (x, memory.anchor)))
+        here, there = (samples.records(point, indices) for point in (x, memory.anchor))
+        change = samples.total(tree.subtract(here, there), indices)
         gradient = samples.with_rest(tree.add_scaled(memory.total, self.batches.weight, change), x)
         return gradient, on_heads(coin, lambda _: self.memory(x), memory)
 

@@ -58,10 +58,9 @@ class CondatVu(WholeProxSolver):
         forward, square = Forward.of(problem, oracle), squared_norm_of(problem)
         gamma, tau = self._steps(forward, square)
         conditions = [forward.is_known()] if self.gamma is None else []
-        if self.check_steps or self.tau is None:
-            conditions.append(_condition(forward, gamma, 0 * tau, square))
         if self.check_steps:
-            conditions.append(_condition(forward, gamma, tau, square))
+            # First with tau = 0, so that a gamma that no tau could save gets the blame.
+            conditions += [_condition(forward, gamma, own, square) for own in (0 * tau, tau)]
         conjugate = problem.h.conjugate().factorized()
         return CondatVuStepper(problem, conjugate, oracle, gamma, tau, tuple(conditions), self.form)
 
@@ -75,7 +74,8 @@ class CondatVu(WholeProxSolver):
         if tau is None:
             # A long gamma leaves f less than its default, and then K gets half of what is spare.
             for_K = jnp.maximum(1 / gamma - for_f, (1 / gamma - _least_room(forward)) / 2)
-            for_K = jnp.where(for_f == jnp.inf, 1 / (2 * gamma), for_K)
+            # Where nothing is known to be spare, no theorem applies, and an even split will do.
+            for_K = jnp.where(for_K > 0, for_K, 1 / (2 * gamma))
             tau = DEFAULT_COUPLING * for_K / square
         return gamma, tau
 

@@ -12,9 +12,13 @@ from ...functions import Point, SeparableSum
 from ...gradients._base import Oracle
 from ...problem import Blocks, Problem
 from ...randomizers import Randomizer
+from ...randomizers._weighted import conjugate_convexities
 from .._estimated import Forward
 
 PerBlock = Float[Array, "*blocks"]
+# The tau mu_c that stands for an infinite one. It costs 0.1% of the dual gap, and more would let u
+# drown x in the Lyapunov function.
+_ABSENT_PULL = 500.0
 
 
 class Constants(NamedTuple):
@@ -72,8 +76,9 @@ class Constants(NamedTuple):
         return jnp.min((pull + gamma * tau * self.coupling) / ((1 + self.omega) * (1 + pull)))
 
     def finite_mu_conjugate(self, tau: PerBlock) -> PerBlock:
-        """mu_c, lowered to where more makes no difference. It is infinite for an affine h."""
-        return jnp.minimum(self.mu_conjugate, 1 / (dtypes.epsilon(tau) * tau))
+        """mu_c, lowered to where more makes no difference. It is infinite if h is absent."""
+        most = jnp.where(self.mu_conjugate == jnp.inf, _ABSENT_PULL, 1 / dtypes.epsilon(tau))
+        return jnp.minimum(self.mu_conjugate, most / tau)
 
 
 def is_linearly_constrained(problem: Problem) -> bool:
@@ -90,11 +95,8 @@ def _may_couple(problem: Problem) -> bool:
 
 
 def _conjugate_convexity(blocks: Blocks, by_block: bool) -> PerBlock | float:
-    conjugate = blocks.problem.h.conjugate()
-    if by_block and blocks.are_terms:
-        assert isinstance(conjugate, SeparableSum)
-        return jnp.array([term.strong_convexity for term in conjugate.functions])
-    if by_block and blocks.are_rows:
-        each = jnp.arange(blocks.count, dtype=jnp.int32)[:, None]
-        return jax.vmap(lambda i: conjugate.rows(i, blocks.like).strong_convexity)(each)
-    return conjugate.strong_convexity
+    problem = blocks.problem
+    if problem.has("f") and not problem.has("h"):
+        # u is 0 after one step, so it holds back no rate.
+        return jnp.inf
+    return conjugate_convexities(blocks) if by_block else problem.h.conjugate().strong_convexity
