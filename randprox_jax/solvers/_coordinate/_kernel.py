@@ -1,14 +1,12 @@
 """The recurrence of coordinate primal-dual descent."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._core import tree
@@ -23,11 +21,10 @@ from ._columns import Pick, SparseColumns
 from ._coupling import Coupling, Duals
 from ._flat import Flat, ravel, read, unravel
 from ._guarantee import CoordinateGuarantee
+from ._loops import fenced, member_by_member
 from ._pieces import Entire, Groups, Piece, Separable
 from ._primal import Plane
 from ._smooth import Move, Term
-
-Carry = TypeVar("Carry")
 
 
 class CoordinateState(eqx.Module):
@@ -124,6 +121,11 @@ class CoordinateStepper(Stepper):
     def update(self, carry: CoordinateState, draw: Index) -> CoordinateState:
         return self.step_at(carry, draw, by_mask=False)
 
+    def run(
+        self, state: CoordinateState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
+    ) -> tuple[CoordinateState, Work]:
+        return member_by_member(lambda: Stepper.run(self, state, key, steps, start))
+
     def step_at(self, state: CoordinateState, index: Index, by_mask: bool) -> CoordinateState:
         """The step that draws this coordinate: first all of its reads, then all of its writes."""
 
@@ -139,7 +141,7 @@ class CoordinateStepper(Stepper):
 
         zero = jnp.zeros((), state.point.dtype)
         found = (zero, zero, [duals.change for duals in state.duals])
-        old, new, changes = look(index, found) if by_mask else _fenced(look, index, found)
+        old, new, changes = look(index, found) if by_mask else fenced(look, index, found)
         move = Move(Pick(index, by_mask), old, new)
         pairs = zip(self.terms, state.caches, strict=True)
         terms = [(term, term.moved(cache, move)) for term, cache in pairs]
@@ -213,13 +215,3 @@ class CoordinateStepper(Stepper):
 _apply = differentiated_as(
     functools.partial(CoordinateStepper.step_at, by_mask=True), CoordinateStepper.update
 )
-
-
-def _fenced(compute: Callable[[Index, Carry], Carry], index: Index, carry: Carry) -> Carry:
-    """compute(index, carry), finished before anything that uses the result begins.
-
-    XLA repeats a read inside each of its users, and copies the array if one of those may come after
-    a write. It cannot see into a loop of unknown length, even if that length is always 1.
-    """
-    turns = eqxi.unvmap_max((index >= 0).astype(jnp.int32))
-    return lax.fori_loop(jnp.int32(0), turns, lambda turn, c: compute(index + turn, c), carry)
