@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from . import tree
 from .derivatives import differentiated_as
 from .programs import Program
 from .types import Flag, Index
@@ -42,6 +44,17 @@ def _mapped(function: Callable[..., Any], batched: Any, arguments: Any) -> tuple
     return outputs, jax.tree.map(lambda _: True, outputs)
 
 
+def either(
+    flag: Flag, chosen: Callable[..., Carry], otherwise: Callable[..., Carry], *arguments: Any
+) -> Carry:
+    """`lax.cond` for use inside a derivative rule, where a batched one cannot be transposed."""
+
+    def for_some(*arguments: Any) -> Carry:
+        return tree.where(true_unless_batched(flag), chosen(*arguments), otherwise(*arguments))
+
+    return lax.cond(eqxi.unvmap_any(flag), for_some, otherwise, *arguments)
+
+
 def when(flag: Flag | bool, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """change(carry) if the flag holds, else carry.
 
@@ -57,7 +70,7 @@ def when(flag: Flag | bool, change: Callable[[Carry], Carry], carry: Carry) -> C
         return structure.unflatten(arguments[len(arguments) - structure.num_leaves :])
 
     def plain(flag: Flag, *arguments: Array) -> Any:
-        return lax.cond(flag, function, unchanged, *arguments)
+        return either(flag, function, unchanged, *arguments)
 
     if program.is_small:
         return plain(flag, *program.arguments)

@@ -34,7 +34,8 @@ class Requirement(eqx.Module):
         place = np.unravel_index(np.argmin(holds), holds.shape)
 
         def quote(value: Any) -> str:
-            value = jax.lax.stop_gradient(value)
+            with jax.ensure_compile_time_eval():
+                value = jax.lax.stop_gradient(value)
             if not is_concrete(value):
                 return "a traced value"
             value = np.asarray(value)

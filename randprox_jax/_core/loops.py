@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .batching import true_unless_batched
+from .batching import either, true_unless_batched
 from .draws import Coin, Draw, coins, is_coin
 from .kernels import as_one_kernel
 from .tables import entry, keep_if
@@ -63,6 +63,20 @@ def run_draws(
         ]
 
     return run(carry, jnp.int32(0), count.astype(jnp.int32), ())
+
+
+def apply_by_cases(apply: Callable[[Carry, Draw], Carry], state: Carry, draw: Draw) -> Carry:
+    """apply(state, draw), with the branches on its coins taken here, by `either`."""
+    flags = [coin.heads for coin in coins(draw)]
+
+    def case(known: tuple[bool, ...]) -> Carry:
+        if len(known) == len(flags):
+            return apply(state, _with_coins(draw, known))
+        return either(
+            flags[len(known)], lambda: case((*known, True)), lambda: case((*known, False))
+        )
+
+    return case(())
 
 
 def _next_heads(heads: Bool[Array, " steps"]) -> Int[Array, " steps"]:

@@ -15,7 +15,7 @@ from .._core.batching import true_unless_batched
 from .._core.checks import Checked, Requirement
 from .._core.derivatives import differentiated_as
 from .._core.draws import Draw, Outcomes, TooManyOutcomesError
-from .._core.loops import run_draws
+from .._core.loops import apply_by_cases, run_draws
 from .._core.types import Constant, Index, Numbers, Step, Vector
 from ..problem import Blocks, Problem
 from ._guarantee import Guarantee
@@ -205,7 +205,7 @@ def _advance(stepper: Stepper, state: State, key: PRNGKeyArray, steps: int | Ind
 
 def _scan_steps(stepper: Stepper, state: State, key: PRNGKeyArray, steps: int) -> State:
     def step(t: Index, state: State) -> State:
-        return stepper.step(state, jax.random.fold_in(key, t))
+        return apply_by_cases(stepper.apply, state, stepper.draw(jax.random.fold_in(key, t)))
 
     return lax.fori_loop(0, steps, step, state)
 
