@@ -87,6 +87,9 @@ def test_without_a_fault_it_passes():
         ("kink", checks.derivatives, "finite"),
         ("slope", checks.derivatives, "reverse mode"),
         ("frozen", checks.derivatives, "reverse mode"),
+        ("kink", checks.second_derivatives, "finite"),
+        ("slope", checks.second_derivatives, "forward mode"),
+        ("dtype", checks.concrete, "dtype of prox"),
     ],
 )
 def test_a_fault_is_caught(fault, clause, message):
