@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core import dtypes, tree
-from .._core.types import Scalar, Step, Vector
+from .._core.types import Like, Scalar, Step, Vector
 from ..functions import Function
 from ..problem import Problem
 
@@ -63,9 +63,9 @@ class Examiner(eqx.Module):
         else:
             ascent = tree.add_scaled(u, tau, image)
             u, z, primal_rounding = _prox_with_slope(self.conjugate, ascent, tau)
-            v, summands = K.adjoint(u), K.adjoint(_scrambled(u))
+            v, summands = K.adjoint(u), K.adjoint(scrambled(u))
         gradient = f.grad(x)
-        primal_terms = _largest(image, z, K(_scrambled(x)))
+        primal_terms = _largest(image, z, K(scrambled(x)))
         dual_terms = _largest(gradient, self.gradient_at_zero, s, v, summands)
         return Trial(
             x=x,
@@ -92,14 +92,19 @@ def _largest(*vectors: Vector) -> Vector:
     return jax.tree.map(largest, *vectors)
 
 
-def _scrambled(x: Vector) -> Vector:
-    """x times fixed, irregular factors in (-1, 1), so that K shows the size of what it sums."""
-    leaves, structure = jax.tree.flatten(x)
+def scrambled(x: Vector) -> Vector:
+    """x times `irregular` factors, so that K shows the size of what it sums."""
+    return tree.scale(irregular(x), x)
 
-    def scramble(number: int, leaf: Array) -> Array:
+
+def irregular(like: Like) -> Vector:
+    """A fixed, irregular number in (-1, 1) for every entry."""
+    leaves, structure = jax.tree.flatten(like)
+
+    def factors(number: int, leaf: Array) -> Array:
         bits = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape) + 1 + 7919 * number
         for multiplier in (0x9E3779B1, 0x85EBCA6B):
             bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-        return leaf * ((bits >> 8).astype(dtypes.precision(leaf)) / 2**23 - 1)
+        return (bits >> 8).astype(dtypes.precision(leaf)) / 2**23 - 1
 
-    return structure.unflatten(scramble(*pair) for pair in enumerate(leaves))
+    return structure.unflatten(factors(*pair) for pair in enumerate(leaves))

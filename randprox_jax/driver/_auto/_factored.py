@@ -1,0 +1,186 @@
+"""Primal-dual steps in a full metric, for problems with few unknowns.
+
+    x+ = x - M^-1 (grad f(x) + K'u),     M = Hessian + K' tau K
+    u+ = prox_{tau h*}(u + tau K (2 x+ - x))
+
+g is one more term, with K = I. For a quadratic f this is ADMM, and without terms it is Newton's
+method, so correlated columns do not slow it. M is factorized once in each cycle. Any dual steps are
+allowed, so those of a separable term follow its curvature entry by entry: long where a constraint
+binds, short where it is slack.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..._core import dtypes, tree
+from ..._core.types import Index, Like, Scalar, Step, Vector
+from ...functions import Function
+from ...functions._sum import Sum
+from ...operators import Identity, Operator
+from ...operators._dense import Dense
+from ...problem import Problem
+from .._quadratics import hessian_at, is_quadratic
+from ._balance import blurred, first_weight, imbalance, length, rebalanced
+from ._metric import Metric, Point, Tuning, finite
+from ._scaling import LinearMap, added, equilibrate, filled, full, inverted, mean
+from ._terms import Term, listed_terms
+
+Square = Float[Array, "d d"]
+
+# The Hessian of an f that is not quadratic may grow this much within a cycle.
+_HEADROOM = 1.25
+_COLUMNS_AT_ONCE = 16
+
+
+class Steps(NamedTuple):
+    """M^-1 = root' root. `hessian` is kept if it varies."""
+
+    root: Square
+    taus: tuple[Step, ...]
+    hessian: Square | None
+
+
+class Factored(Metric):
+    """`transposes` holds each K_i' as a matrix, and `hessian` that of f at zero."""
+
+    f: Function
+    terms: tuple[Term, ...]
+    curvature: Step
+    first_tuning: Tuning
+    transposes: tuple[Float[Array, "d rows"], ...]
+    hessian: Square
+    is_weighted: bool = eqx.field(static=True)
+
+    name: ClassVar[str] = "restarted primal-dual, factorized metric"
+    longest_share: ClassVar[float] = 0.05
+    softening: ClassVar[float] = 0.1
+
+    def __init__(self, problem: Problem):
+        f, g, like, zero = problem.f, problem.g, problem.like, tree.zeros(problem.like)
+        self.f = Sum(f, g) if is_quadratic(g) and problem.has("g") else f
+        self.is_weighted = g.has_weighted_prox
+        self.hessian = finite(_transpose(hessian_at(self.f, zero), like))
+        curvature = ravel_pytree(zero)[1](jnp.maximum(jnp.diag(self.hessian), 0))
+        self.curvature = curvature if is_quadratic(f) else filled(curvature)
+        terms = [_term(h, K, like) for h, K in listed_terms(problem)]
+        scale = added(curvature, jnp.asarray(g.strong_convexity, problem.dtype))
+        gradient = finite(self.f.grad(zero))
+        weights = [first_weight(term.columns, scale, gradient) for term in terms]
+        one = jnp.ones((), problem.dtype)
+        if not is_quadratic(g):
+            conjugate = g.conjugate().factorized()
+            loads = (tree.scale(w, term.columns) for w, term in zip(weights, terms, strict=True))
+            rows = filled(added(scale, *loads))
+            rows = rows if conjugate.has_weighted_prox else mean(rows)
+            terms, weights = [*terms, Term(conjugate, Identity(), rows, rows)], [*weights, one]
+        self.terms = tuple(terms)
+        self.transposes = tuple(_matrix_transposed(term.K, like) for term in terms)
+        stacked = jnp.stack([*weights, one])
+        taus = tuple(
+            full(tau, term.K.image(like)) if term.conjugate.is_separable else tau
+            for term, tau in zip(terms, self.weighted_rows(stacked), strict=True)
+        )
+        self.first_tuning = Tuning(stacked, one * (0 if is_quadratic(f) else self.softening), taus)
+
+    def start(self, x: Vector, duals: tuple[Vector, ...]) -> Point:
+        if len(duals) == len(self.terms):
+            return Point(x, duals, None)
+        # At a solution, the multiplier of g is what the other forces leave.
+        force = self.force(Point(x, (*duals, tree.zeros(x)), None), finite(self.f.grad(x)))
+        return Point(x, (*duals, tree.scale(-1.0, force)), None)
+
+    def steps(self, tuning: Tuning, anchor: Point) -> Steps:
+        hessian = None
+        if not is_quadratic(self.f):
+            hessian = _HEADROOM * finite(_transpose(hessian_at(self.f, anchor.x), anchor.x))
+        M = self.hessian if hessian is None else hessian
+        M += jnp.diag(tuning.stiffness * _flat(self.curvature))
+        for transpose, tau, u in zip(self.transposes, tuning.taus, anchor.duals, strict=True):
+            M += _product(transpose * _flat(full(tau, u))[None], transpose.T)
+        return Steps(_inverse_root(M), tuning.taus, hessian)
+
+    def diagonal_steps(self, tuning: Tuning) -> tuple[Step, tuple[Step, ...]]:
+        # The rows of a dense matrix sum to about the root of their length times its diagonal.
+        loads = filled(added(self.curvature, *self.weighted_columns(tuning.weights)))
+        gamma = tree.reciprocal(loads if self.is_weighted else tree.largest(loads))
+        return tree.divide(gamma, len(self.hessian) ** 0.5), self.weighted_rows(tuning.weights)
+
+    def image(self, steps: Steps, point: Point, gradient: Vector) -> Point:
+        force, unflatten = ravel_pytree(self.force(point, gradient))
+        move = unflatten(_product(_product(steps.root, force), steps.root))
+        x = tree.subtract(point.x, move)
+        return Point(x, self.ascend(point, tree.subtract(x, move), steps.taus), None)
+
+    def distance(self, steps: Steps, change: Point) -> Scalar:
+        scaled = jax.scipy.linalg.solve_triangular(steps.root, _flat(change.x), trans=1, lower=True)
+        return length((1.0, inverted(steps.taus)), (scaled, change.duals))
+
+    def known_bend(self, steps: Steps, change: Vector) -> Scalar:
+        assert steps.hessian is not None
+        return tree.inner(_flat(change), _product(steps.hessian, _flat(change)))
+
+    def imbalances(self, tuning: Tuning, point: Point, change: Point, bend: Scalar) -> Array:
+        duals, primals, still = [], [], jnp.zeros_like(bend)
+        for term, du, u in zip(self.terms, change.duals, point.duals, strict=True):
+            cheapness, size = inverted(term.rows), length(term.columns, point.x)
+            duals.append(blurred(length(cheapness, du), length(cheapness, u)))
+            primals.append(blurred(length(term.rows, term.K(change.x)), size))
+        return imbalance(tuning.weights, jnp.stack([*duals, still]), jnp.stack([*primals, still]))
+
+    def refined(self, tuning: Tuning, point: Point, change: Point, restarts: Index) -> Tuning:
+        spread = dtypes.epsilon(point.x) ** -0.25
+
+        def refine(tau: Array, even: Array, du: Array, u: Array, dz: Array, z: Array) -> Array:
+            own = imbalance(tau, blurred(abs(du), abs(u)), blurred(abs(dz), abs(z)))
+            return jnp.clip(rebalanced(tau, own, restarts, 0.5), even / spread, even * spread)
+
+        taus = list(self.weighted_rows(tuning.weights))
+        for i, term in enumerate(self.terms):
+            if term.conjugate.is_separable:
+                u, du = point.duals[i], change.duals[i]
+                movements = du, u, term.K(change.x), term.K(point.x)
+                taus[i] = jax.tree.map(refine, tuning.taus[i], full(taus[i], u), *movements)
+        return tuning._replace(taus=tuple(taus))
+
+
+def _term(h: Function, K: Operator, like: Like) -> Term:
+    conjugate = h.conjugate().factorized()
+    return Term(conjugate, K, *equilibrate(conjugate, K, like))
+
+
+def _inverse_root(M: Square) -> Square:
+    """A lower triangular W with W'W at most M^-1, and as near to it as rounding allows."""
+    unit, identity = lax.rsqrt(filled(jnp.diag(M))), jnp.eye(len(M), dtype=M.dtype)
+    # Without the shift, rounding would drive x along the null space of M.
+    shift = max(dtypes.epsilon(M) ** 0.7, 4 * len(M) * dtypes.epsilon(M))
+    scaled = jnp.where(identity == 1, 1 + shift, unit[:, None] * M * unit[None])
+    root = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(scaled), identity, lower=True)
+    return jnp.where(jnp.all(jnp.isfinite(root)), root, identity / len(M) ** 0.5) * unit[None]
+
+
+def _matrix_transposed(K: Operator, like: Like) -> Float[Array, "d rows"]:
+    is_matrix = isinstance(K, Dense) and like.ndim == 1
+    return K.matrix.T if is_matrix else _transpose(K.__call__, like)  # type: ignore[attr-defined]
+
+
+def _transpose(linear_map: LinearMap, like: Like) -> Float[Array, "d rows"]:
+    """The images of the unit vectors, a few at a time."""
+    zero, unflatten = ravel_pytree(tree.zeros(like))
+    size, batch = len(zero), min(len(zero), _COLUMNS_AT_ONCE)
+    units = jnp.eye(-(-size // batch) * batch, size, dtype=zero.dtype).reshape(-1, batch, size)
+    images = lax.map(jax.vmap(lambda unit: _flat(linear_map(unflatten(unit)))), units)
+    return images.reshape(len(units) * batch, -1)[:size]
+
+
+def _flat(x: Vector) -> Array:
+    return ravel_pytree(x)[0]
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.dot(a, b, precision=lax.Precision.HIGHEST)

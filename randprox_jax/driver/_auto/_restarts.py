@@ -1,0 +1,275 @@
+"""Halpern's iteration with restarts (Lu and Yang, 2024), around a primal-dual step T.
+
+    z+ = (k + 1) / (k + 2) (z + relaxation (T z - z)) + anchor / (k + 2)
+
+Now and then a step is reviewed. A cycle ends when |T z - z| has shrunk enough, when it has lasted
+long, or when the steps are far out of balance. The next starts from T z, with new steps.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PRNGKeyArray
+
+from ..._core import dtypes, tree
+from ..._core.batching import true_unless_batched
+from ..._core.draws import Draw, Outcomes, certain
+from ..._core.loops import repeat
+from ..._core.numerics import safe_divide
+from ..._core.types import Index, Numbers, Scalar, Step, Vector
+from ...operators._spectrum import constant
+from ...problem import Blocks, Problem
+from ...solvers import Stepper
+from ...solvers._base import Work
+from .._quadratics import is_quadratic
+from ._balance import length, rebalanced
+from ._metric import Metric, Point, Tuning
+from ._terms import join_dual, split_dual
+
+# Halpern's residual falls as 1/k, for which restarting at 1/e takes the fewest steps.
+_ENOUGH = 1 / math.e
+_FAR_OUT_OF_BALANCE = math.log(100)
+_SHORTEST_REVIEW = 6
+# A step is refused if f bends this much more than its metric allows for.
+_TOLERATED_BEND = 1.1
+
+
+class Guard(NamedTuple):
+    """What watches an f that is not quadratic.
+
+    Attributes:
+        gradient: that of f at the current point.
+        needed: the most stiffness that a step of this cycle has needed.
+        has_refused: whether a step was refused, after which the cycle stands still.
+    """
+
+    gradient: Vector
+    needed: Scalar
+    has_refused: jax.Array
+
+
+class Cycle(NamedTuple):
+    """What stays fixed between restarts, with the gradient and the residual at the anchor."""
+
+    anchor: Point
+    tuning: Tuning
+    steps: Any
+    gradient: Vector
+    residual: Scalar
+    start: Index
+    number: Index
+
+
+class RestartedState(eqx.Module):
+    """The point and its cycle after `time` steps. The next review is that of step `review`."""
+
+    point: Point
+    u: Vector
+    guard: Guard | None
+    cycle: Cycle
+    time: Index
+    review: Index
+
+    @property
+    def x(self) -> Vector:
+        return self.point.x
+
+
+class Restarted(Stepper):
+    """The deterministic method of `Auto`."""
+
+    problem: Problem
+    metric: Metric
+    terms_of_f: int = eqx.field(static=True)
+
+    @property
+    def method(self) -> str:
+        return self.metric.name
+
+    @property
+    def gamma(self) -> Step:  # type: ignore[override]
+        return self._diagonal_steps(self.metric.first_tuning)[0]
+
+    @property
+    def tau(self) -> Step:  # type: ignore[override]
+        return self._diagonal_steps(self.metric.first_tuning)[1]
+
+    def trial_steps(self, state: RestartedState) -> tuple[Step, Step]:
+        return self._diagonal_steps(state.cycle.tuning)
+
+    def _diagonal_steps(self, tuning: Tuning) -> tuple[Step, Step]:
+        gamma, taus = self.metric.diagonal_steps(tuning)
+        return gamma, join_dual(self.problem, taus, tuning.weights[-1])
+
+    def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> RestartedState:
+        return self._start(*self.problem.start(x0, u0), self.metric.first_tuning)
+
+    def resume(self, state: RestartedState) -> RestartedState:
+        return self._start(state.x, state.u, state.cycle.tuning)
+
+    def _start(self, x: Vector, u: Vector, tuning: Tuning) -> RestartedState:
+        point = self.metric.start(x, split_dual(self.problem, u))
+        zero, count = jnp.zeros((), self.problem.dtype), jnp.zeros((), jnp.int32)
+        # The first review fills in what is zero here.
+        steps = tree.zeros(jax.eval_shape(lambda: self.metric.steps(tuning, point)))
+        cycle = Cycle(point, tuning, steps, tree.zeros(x), zero, count, count)
+        guard = None if is_quadratic(self.metric.f) else Guard(tree.zeros(x), zero, zero > 0)
+        return self._state(point, guard, cycle, count, count)
+
+    def _state(self, point: Point, *rest: Any) -> RestartedState:
+        return RestartedState(
+            point, join_dual(self.problem, point.duals, tree.zeros(point.x)), *rest
+        )
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        return ()
+
+    def outcomes(self) -> Outcomes:
+        return certain()
+
+    def work(self, draw: Draw) -> Work:
+        return Work(Blocks(self.problem).count * self.problem.has("h"), self.terms_of_f)
+
+    def apply(self, state: RestartedState, draw: Draw) -> RestartedState:
+        def plain(state: RestartedState) -> RestartedState:
+            moved = self._plain(state.cycle, state.time, (state.point, state.guard))
+            return self._state(*moved, state.cycle, state.time + 1, state.review)
+
+        return lax.cond(state.time == state.review, self._reviewed, plain, state)
+
+    def run(
+        self, state: RestartedState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
+    ) -> tuple[RestartedState, Work]:
+        end = state.time + jnp.asarray(steps).astype(jnp.int32)
+
+        def to_next_review(state: RestartedState) -> RestartedState:
+            cycle, stop = state.cycle, jnp.minimum(state.review, end)
+            moved = repeat(
+                lambda t, at: self._plain(cycle, t, at),
+                (state.point, state.guard),
+                state.time,
+                stop,
+            )
+            state, is_due = self._state(*moved, cycle, stop, state.review), stop < end
+            return lax.cond(
+                eqxi.unvmap_any(is_due),
+                lambda state: tree.where(true_unless_batched(is_due), self._reviewed(state), state),
+                lambda state: state,
+                state,
+            )
+
+        state = lax.while_loop(lambda at: eqxi.unvmap_any(at.time < end), to_next_review, state)
+        cost = jax.tree.map(lambda none, one: (none + one) * steps, Work.none(), self.work(()))
+        return state, tree.conform(cost, Work.none())
+
+    def _gradient(self, point: Point, guard: Guard | None) -> Vector:
+        return self.metric.f.grad(point.smooth_at) if guard is None else guard.gradient
+
+    def _plain(
+        self, cycle: Cycle, time: Index, at: tuple[Point, Guard | None]
+    ) -> tuple[Point, Guard | None]:
+        image = self.metric.image(cycle.steps, at[0], self._gradient(*at))
+        return self._guarded(cycle, *at, self._anchored(cycle, time, at[0], image))
+
+    def _anchored(self, cycle: Cycle, time: Index, point: Point, image: Point) -> Point:
+        # With an explicit gradient step T is only 2/3-averaged, and may not be reflected in full.
+        relaxation = 2.0 if is_quadratic(self.metric.f) else 1.5
+        pull = 1 / (time - cycle.start + 2).astype(self.problem.dtype)
+        relaxed = tree.add_scaled(point, relaxation, tree.subtract(image, point))
+        return tree.add_scaled(relaxed, pull, tree.subtract(cycle.anchor, relaxed))
+
+    def _guarded(
+        self, cycle: Cycle, point: Point, guard: Guard | None, proposal: Point
+    ) -> tuple[Point, Guard | None]:
+        """The proposal, unless f bends too much on the way there."""
+        if guard is None:
+            return proposal, None
+        metric, stiffness = self.metric, cycle.tuning.stiffness
+        gradient = metric.f.grad(proposal.smooth_at)
+        move = tree.subtract(proposal.smooth_at, point.smooth_at)
+        bend = tree.inner(tree.subtract(gradient, guard.gradient), move)
+        span, size = (length(metric.curvature, x) for x in (move, point.smooth_at))
+        slope = length(tree.reciprocal(metric.curvature), guard.gradient)
+        rounding = 16 * dtypes.epsilon(bend) * span * (size + slope)
+        excess = (abs(bend) - rounding) / _TOLERATED_BEND - metric.known_bend(cycle.steps, move)
+        needed = lax.stop_gradient(safe_divide(excess, span**2))
+        # A convex f bends upward, unless the step has left its domain.
+        refuses = (
+            guard.has_refused
+            | ~(needed <= stiffness)
+            | (bend < -rounding - span**2 * stiffness / 100)
+        )
+        point, gradient = tree.where(refuses, (point, guard.gradient), (proposal, gradient))
+        needed = jnp.where(guard.has_refused, guard.needed, jnp.maximum(guard.needed, needed))
+        return point, Guard(gradient, needed, refuses)
+
+    def _reviewed(self, state: RestartedState) -> RestartedState:
+        """A step that measures the residual: the first of a cycle, or one that may end it."""
+        metric, point, time = self.metric, state.point, state.time
+        is_first = time == state.cycle.start
+        cycle, guard = lax.cond(
+            eqxi.unvmap_any(is_first),
+            lambda old: tree.where(true_unless_batched(is_first), self._opened(*old), old),
+            lambda old: old,
+            (state.cycle, state.guard),
+        )
+        gradient = self._gradient(point, guard)
+        image = metric.image(cycle.steps, point, gradient)
+        residual = metric.distance(*constant((cycle.steps, tree.subtract(image, point))))
+        first = tree.where(is_first, (gradient, residual), (cycle.gradient, cycle.residual))
+        cycle = cycle._replace(gradient=first[0], residual=first[1])
+        tuning, is_unbalanced = constant(self)._retuned(*constant((cycle, point, image, gradient)))
+        age = time - cycle.start
+        is_over = (residual <= _ENOUGH * cycle.residual) | (age >= metric.longest_share * time)
+        restarts = ~is_first & (is_over | is_unbalanced)
+        proposal = tree.where(restarts, image, self._anchored(cycle, time, point, image))
+        point, guard = self._guarded(cycle, point, guard, proposal)
+        if guard is not None:
+            restarts |= guard.has_refused
+            tuning = self._restiffened(cycle.tuning, tuning, guard)
+        renewed = cycle._replace(
+            anchor=point, tuning=tuning, start=time + 1, number=cycle.number + 1
+        )
+        gap = jnp.maximum(
+            _SHORTEST_REVIEW, jnp.sqrt(time.astype(residual.dtype)).astype(time.dtype)
+        )
+        review = time + jnp.where(restarts, 1, gap)
+        return self._state(point, guard, tree.where(restarts, renewed, cycle), time + 1, review)
+
+    def _opened(self, cycle: Cycle, guard: Guard | None) -> tuple[Cycle, Guard | None]:
+        steps = constant(self.metric).steps(*constant((cycle.tuning, cycle.anchor)))
+        if guard is not None:
+            gradient = self.metric.f.grad(cycle.anchor.smooth_at)
+            guard = Guard(gradient, *tree.zeros(guard[1:]))
+        return cycle._replace(steps=steps), guard
+
+    def _retuned(
+        self, cycle: Cycle, point: Point, image: Point, gradient: Vector
+    ) -> tuple[Tuning, jax.Array]:
+        """The tuning that the cycle so far suggests, and whether the present one is far from it."""
+        change = tree.subtract(image, cycle.anchor)
+        move = tree.subtract(point.smooth_at, cycle.anchor.smooth_at)
+        bend = tree.inner(tree.subtract(gradient, cycle.gradient), move)
+        imbalances = self.metric.imbalances(cycle.tuning, image, change, bend)
+        weights = rebalanced(cycle.tuning.weights, imbalances, cycle.number)
+        tuning = cycle.tuning._replace(weights=weights)
+        # A term whose multiplier stands still asks for ever shorter steps, but is in no hurry.
+        is_far = jnp.any(imbalances > _FAR_OUT_OF_BALANCE) | (
+            jnp.max(imbalances[:-1], initial=-jnp.inf) < -_FAR_OUT_OF_BALANCE
+        ) & (len(imbalances) > 1) & (cycle.number < 20)
+        return self.metric.refined(tuning, image, change, cycle.number), is_far
+
+    def _restiffened(self, old: Tuning, new: Tuning, guard: Guard) -> Tuning:
+        needed = jnp.where(jnp.isfinite(guard.needed), guard.needed, 8 * old.stiffness)
+        raised = jnp.clip(2 * needed, 2 * old.stiffness, 1e4 * old.stiffness + 1e-4)
+        lowered = jnp.maximum(self.metric.softening * old.stiffness, 1.5 * needed)
+        lowered = jnp.maximum(lowered, float(jnp.finfo(needed.dtype).tiny) ** 0.25)
+        # A cycle that was cut short says little about the balance.
+        return tree.where(
+            guard.has_refused, old._replace(stiffness=raised), new._replace(stiffness=lowered)
+        )

@@ -1,0 +1,46 @@
+"""Which functions are quadratic, and the Hessian of any smooth one."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from .._core import tree
+from .._core.types import Vector
+from ..functions import (
+    Composed,
+    Function,
+    LeastSquares,
+    Linear,
+    Quadratic,
+    SeparableSum,
+    SquaredNorm,
+    Stacked,
+    Zero,
+)
+from ..functions._argument import ChangedArgument
+from ..functions._scaled import Scaled
+from ..functions._sum import Sum
+
+
+def is_quadratic(function: Function) -> bool:
+    """Whether the function's type shows that its gradient is affine."""
+    match function:
+        case Scaled() | ChangedArgument() | Composed():
+            return is_quadratic(function.function)
+        case Sum() | SeparableSum():
+            parts = jax.tree.leaves(function.functions, lambda node: isinstance(node, Function))
+            return all(map(is_quadratic, parts))
+        case Stacked():
+            return function.terms.ask(is_quadratic)
+    return isinstance(function, Zero | Linear | SquaredNorm | LeastSquares | Quadratic)
+
+
+def hessian_at(f: Function, x: Vector) -> Callable[[Vector], Vector]:
+    """The Hessian as a map, by reverse mode alone: a user's f may have no other."""
+    _, pull_back = jax.vjp(f.grad, x)
+
+    def conjugated(v: Vector) -> Vector:
+        return jax.tree.map(jnp.conj, v)
+
+    return lambda v: conjugated(pull_back(conjugated(tree.conform(v, x)))[0])
