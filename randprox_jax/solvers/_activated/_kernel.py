@@ -68,7 +68,7 @@ class ActivatedStepper(Stepper):
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> ActivatedState:
         x, u = self.problem.start(x0, u0)
         # The multipliers of all terms sum to zero in the space of x; the first makes up the rest.
-        others = [function.grad(x) for function in self.functions[1:]]
+        others = [tree.zeros(x) if u0 is None else f.grad(x) for f in self.functions[1:]]
         rest = reduce(tree.add, others, self.problem.K.adjoint(u))
         slopes = tree.scale(self.gamma, (tree.scale(-1.0, rest), *others, *split(self.problem, u)))
         images = tuple(term.operator(x) for term in self.terms)

@@ -13,8 +13,8 @@ from ..._core import dtypes, tree
 from ..._core.checks import Requirement
 from ..._core.numerics import safe_divide
 from ..._core.types import Flag, Index, Like, Scalar
-from ...functions import Consensus, Function, Hyperplane, Point, SeparableSum, Stacked
-from ...functions._affine import AffineSet, _as_matrix
+from ...functions import Function, Point, SeparableSum
+from ...functions._affine import _as_matrix
 from ...operators import Difference, Operator, Replicate, _algebra
 from ...operators._dense import Dense
 from ...operators._selection import Selection
@@ -116,16 +116,3 @@ def _row_bounds(K: Operator, blocks: Blocks) -> tuple[Float[Array, " blocks"], F
         return _bound(own.row_operator(index[None]), row)
 
     return lax.map(of_row, jnp.arange(blocks.count, dtype=jnp.int32))
-
-
-def is_affine(
-    h: Function, kinds: tuple[type, ...] = (Point, Hyperplane, AffineSet, Consensus)
-) -> bool:
-    """Whether h is made of indicators of affine sets, of these kinds."""
-    match h:
-        case Stacked():
-            return h.terms.ask(lambda term: is_affine(term, kinds))
-        case SeparableSum():
-            parts = jax.tree.leaves(h.functions, is_leaf=lambda node: isinstance(node, Function))
-            return all(is_affine(part, kinds) for part in parts)
-    return isinstance(h, kinds)

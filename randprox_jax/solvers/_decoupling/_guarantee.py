@@ -14,8 +14,7 @@ from ...functions import Point
 from ...operators._dense import Dense
 from .._base import Pair
 from .._guarantee import NO_THEOREM, Guarantee, bregman
-from .._randprox._theory import Constants
-from ._frames import is_affine
+from ._normals import is_affine
 from ._theory import Coupling, PerBlock, Theory, decreased
 
 if TYPE_CHECKING:
@@ -130,17 +129,13 @@ def _guarantee(stepper: "SDMStepper", target: Any) -> SDMGuarantee:
     theory = Theory.of(kernel.blocks, oracle, p, p / (gamma * kernel.tau))
     # Decreasing steps scale all terms of Psi alike, so they use no other curvature than that of f.
     pull = 1 + 2 * gamma * theory.mu_g * (not is_decreasing)
-    modulus = safe_divide(1, theory.block_smoothness(), jnp.inf)
-    modulus = jnp.minimum(modulus, 1 / (dtypes.epsilon(gamma) * kernel.tau)) * (not is_decreasing)
+    modulus = jnp.minimum(theory.conjugate_convexities(), 1 / (dtypes.epsilon(gamma) * kernel.tau))
+    modulus *= not is_decreasing
     weight = theory.bounds / p**2 + 2 * modulus / (gamma * p)
     dual_gap, linear, coupling = _dual_gap(stepper, theory, weight)
     dual_gap += jnp.min(2 * modulus / (gamma * weight))
-    if oracle.is_exact:
-        primal_gap = Constants.of(kernel.blocks, kernel.randomizer).primal_gap(gamma)
-        loss = gamma * (2 - gamma * theory.stiffness)
-    else:
-        primal_gap = jnp.minimum(1 - (1 - gamma * theory.mu_f) / pull, theory.renewal)
-        loss = 2 * gamma * (1 - gamma * theory.stiffness) / pull
+    forward = theory.forward
+    primal_gap = jnp.minimum(1 - (1 - forward.gap(gamma)) / pull, forward.memory_gap(gamma))
     gap = jnp.minimum(primal_gap, dual_gap)
     theorem = jnp.where(gap > 0, linear, _CONVEX)
     noise = gamma**2 * oracle.noise(target.x) / pull
@@ -149,7 +144,7 @@ def _guarantee(stepper: "SDMStepper", target: Any) -> SDMGuarantee:
         noise = decreased(gamma, stepper.decay, -1) ** 2 * oracle.noise(target.x)
     if stepper.seeks_any_point:
         theorem, gap = jnp.array(_KACZMARZ), jnp.minimum(dual_gap / p, 1)
-    applies = theory.step_condition(gamma, is_decreasing).holds & (theory.stiffness < jnp.inf)
+    applies = theory.step_condition(gamma, is_decreasing).holds & (forward.stiffness < jnp.inf)
     applies &= not oracle.has_schedule
     return SDMGuarantee(
         stepper=stepper,
@@ -157,9 +152,9 @@ def _guarantee(stepper: "SDMStepper", target: Any) -> SDMGuarantee:
         theorem=jnp.where(applies, theorem, _NONE),
         rate=jnp.where(applies & (gap > 0), 1 - gap, 1).astype(problem.dtype),
         noise=jnp.asarray(noise, problem.dtype),
-        memory_weight=theory.memory_weight / pull,
+        memory_weight=forward.eta(gamma, gap > 0) / pull,
         dual_weight=weight,
-        primal_loss=jnp.maximum(loss, 0),
+        primal_loss=gamma * forward.share(gamma) / pull,
         dual_loss=2 * gamma * modulus,
         coupling=coupling,
     )

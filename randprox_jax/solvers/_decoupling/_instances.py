@@ -13,7 +13,7 @@ from ...randomizers import Identity, Importance, Randomizer
 from .._base import Solver, Stepper
 from .._randprox import RandProx
 from .._randprox._primal import is_round
-from ._frames import is_affine
+from ._normals import is_affine
 from ._solver import SDM, decouple
 
 

@@ -17,7 +17,8 @@ from ...problem import Blocks, Problem
 from ...randomizers import Identity, Importance, Minibatch, Randomizer
 from .._base import Solver, Stepper
 from .._randprox._kernel import RandProxStepper
-from ._frames import is_affine, tight_frames
+from ._frames import tight_frames
+from ._normals import is_affine
 from ._stepper import SDMStepper
 from ._theory import Theory
 
@@ -34,7 +35,7 @@ class SDM(Solver):
     Args:
         randomizer: `Importance(p)` draws block j with probability p_j. By default p is uniform.
         gradient: how grad f is estimated.
-        gamma: the step, or the first one if they decrease. By default it is 1/L, or up to five
+        gamma: the step, or the first one if they decrease. By default it is 1/L, or up to eight
             times less with an estimator, and is shortened further where f + g is strongly convex,
             so that x forgets its past no faster than the multipliers do.
         decreasing: whether to take gamma_t = 1 / (1/gamma + mu t / 2), for a mu-strongly convex f.
@@ -106,15 +107,14 @@ def decouple(solver: SDM, problem: Problem, ridge: Function | None = None) -> SD
     conditions = [*tightness, *solver.requirements()]
     if solver.decreasing:
         message = "Decreasing steps need a strongly convex f, but its modulus is {}"
-        conditions.append(Requirement(theory.mu_f > 0, message, theory.mu_f))
+        conditions.append(Requirement(theory.forward.mu > 0, message, theory.forward.mu))
     if ridge is not None:
         gamma = p / inner.f.smoothness
         message = "The squared norm in f and g must have a weight above 0, got {}"
-        conditions.append(Requirement(theory.mu_f > 0, message, theory.mu_f))
+        conditions.append(Requirement(theory.forward.mu > 0, message, theory.forward.mu))
     elif solver.gamma is None:
         gamma = theory.default_step(solver.decreasing)
-        message = "SDM needs gamma, or the smoothness of f, stated in `Smooth` or `FiniteSum`."
-        conditions.append(Requirement(theory.stiffness != jnp.inf, message))
+        conditions.append(theory.forward.is_known())
     else:
         gamma = solver.gamma
         conditions += [theory.step_condition(gamma, solver.decreasing)] * solver.check_steps
@@ -128,7 +128,7 @@ def decouple(solver: SDM, problem: Problem, ridge: Function | None = None) -> SD
         kernel=kernel,
         tau=tau.reshape(()) if blocks.count == 1 else tau,
         inverses=inverses if any(inverses) else (),
-        decay=theory.mu_f if solver.decreasing else None,
+        decay=theory.forward.mu if solver.decreasing else None,
         keeps_multipliers=solver.multipliers,
         is_anchored=ridge is not None,
     )

@@ -10,15 +10,18 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._core import tree
 from ..._core.draws import Draw, Outcomes
+from ..._core.tables import entry
 from ..._core.types import Constant, Index, Numbers, Scalar, Step, Vector
 from ...gradients._base import Memory
 from ...operators import Operator
 from ...problem import Blocks, Problem
+from ...randomizers import Importance
 from .._base import Conditions, Pair, Stepper, Work
 from .._guarantee import Guarantee
-from .._randprox._dual import as_dual
+from .._randprox._dual import as_dual, samples_rows
 from .._randprox._kernel import RandProxState, RandProxStepper
 from ._guarantee import SDMGuarantee
+from ._normals import in_span, normal_part
 from ._theory import decreased
 
 
@@ -73,12 +76,12 @@ class SDMStepper(Stepper):
         return self.is_anchored and not (self.problem.has("f") or self.problem.has("g"))
 
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> SDMState:
-        (x, u), h = self.problem.start(x0, u0), self.problem.h
+        x, u = self.problem.start(x0, u0)
         v = tree.zeros(self.problem.like)
         if u0 is not None and not self.seeks_any_point:
             if not self.keeps_multipliers:
                 # No step would ever remove a part of v that is not normal to the sets.
-                u = tree.subtract(u, tree.subtract(h.prox(u), h.prox(tree.zeros(u))))
+                u = normal_part(self.problem.h, u)
             v = self.problem.K.adjoint(u)
         if self.is_anchored and x0 is None:
             f = self.kernel.problem.f
@@ -90,6 +93,13 @@ class SDMStepper(Stepper):
         """The state with these parts, before its first step."""
         steps = None if self.decay is None else jnp.zeros((), int)
         return SDMState(x, u if self.keeps_multipliers else None, v, memory, steps)
+
+    def resume(self, state: SDMState) -> SDMState:
+        if self.keeps_multipliers:
+            return state
+        # A part of v outside the span of the normals would stay, and tilt the objective unnoticed.
+        v = tree.zeros(state.v) if self.seeks_any_point else in_span(self.problem, state.v)
+        return SDMState(state.x, None, v, state.memory, state.steps)
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         return self.kernel.draw(key)
@@ -108,18 +118,28 @@ class SDMStepper(Stepper):
         return self._carry(self.kernel.enter(self.inward(state)), state.steps)
 
     def update(self, carry: _Carry, draw: Draw) -> _Carry:
-        inner = self._kernel_at(carry.steps).update(self._with_dual(carry.inner), draw)
+        inner = self._kernel_at(carry.steps, draw).update(self._with_dual(carry.inner), draw)
         return self._carry(inner, _counted(carry.steps))
 
     def leave(self, carry: _Carry) -> SDMState:
         return self._outward(self.kernel.leave(self._with_dual(carry.inner)), carry.steps)
 
-    def _kernel_at(self, steps: Index | None) -> RandProxStepper:
+    def _kernel_at(self, steps: Index | None, draw: Draw = None) -> RandProxStepper:
+        """The kernel with the steps of this moment; given a draw, for that row only."""
+        kernel = self.kernel
+        if draw is not None and samples_rows(kernel.selection_like, kernel.blocks):
+            # Otherwise every step would rescale the numbers of all rows.
+            def per_row(own: Any) -> list[Array]:
+                is_weighted = isinstance(own.randomizer, Importance)
+                return [own.tau, own.randomizer.probabilities] if is_weighted else [own.tau]
+
+            drawn = [entry(a, draw[1][0]) if a.ndim else a for a in per_row(kernel)]
+            kernel = eqx.tree_at(per_row, kernel, drawn)
         if steps is None or self.decay is None:
-            return self.kernel
+            return kernel
         gamma = decreased(self.gamma, self.decay, steps)
-        current = gamma, self.kernel.tau * (self.gamma / gamma)
-        return eqx.tree_at(lambda kernel: (kernel.gamma, kernel.tau), self.kernel, current)
+        current = gamma, kernel.tau * (self.gamma / gamma)
+        return eqx.tree_at(lambda own: (own.gamma, own.tau), kernel, current)
 
     # For an affine set, the change of u_j does not depend on u_j. So the table-free form hands the
     # kernel zeros at every step, and drops what it gets back.

@@ -12,11 +12,11 @@ from ..._core import dtypes, tree
 from ..._core.checks import Requirement
 from ..._core.numerics import safe_divide
 from ..._core.types import Index, Scalar
-from ...functions import SeparableSum
 from ...gradients._base import Oracle
 from ...problem import Blocks
-from .._randprox._steps import OVERRIDE
-from ._frames import is_affine
+from ...randomizers._weighted import conjugate_convexities
+from .._estimated import OVERRIDE, Forward, is_at_most_one
+from ._normals import is_affine, normal_part
 
 PerBlock = Float[Array, "*blocks"]
 
@@ -28,67 +28,53 @@ class Theory(NamedTuple):
     """What the theorems know of a problem, an estimator and a sampling.
 
     Attributes:
-        stiffness: L for the exact gradient. Else 1 / gamma_max, which is at most 5 Lmax for SAGA
-            and SVRG, and 2 Lmax for SGD.
-        memory_weight: Psi holds gamma^2 times this multiple of the error of the memory.
-        renewal: the share by which that term shrinks in a step; `inf` if there is no memory.
-        probabilities, bounds: each p_j and c_j.
+        forward: the constants of f and of the estimate of its gradient.
+        probabilities, bounds: each p_j and c_j, or one for all.
     """
 
     blocks: Blocks
-    oracle: Oracle
-    stiffness: Scalar
-    memory_weight: Scalar
-    renewal: Scalar
-    mu_f: Scalar
+    forward: Forward
+    has_noise: bool
     mu_g: Scalar
     probabilities: PerBlock
     bounds: PerBlock
 
     @classmethod
     def of(cls, blocks: Blocks, oracle: Oracle, p: PerBlock, bounds: PerBlock) -> "Theory":
-        problem, estimate = blocks.problem, oracle.bounds
-        weight = 1.5 * estimate.beta / estimate.rho
-        values = (
-            estimate.alpha + jnp.where(weight > 0, weight * estimate.delta, 0),
-            weight,
-            jnp.where(weight > 0, estimate.rho / 3, jnp.inf),
-            problem.f.strong_convexity,
-            problem.g.strong_convexity,
-            p,
-            bounds,
-        )
-        numbers = [lax.stop_gradient(jnp.asarray(value, problem.dtype)) for value in values]
-        return cls._make([blocks, oracle, *numbers])
-
-    def longest_step(self, is_decreasing: bool) -> Scalar:
-        """gamma_max."""
-        if not self.oracle.is_exact:
-            return safe_divide(1, self.stiffness, jnp.inf)
-        return safe_divide(2, self.stiffness + is_decreasing * self.mu_f, jnp.inf)
+        problem = blocks.problem
+        mu_g = jnp.asarray(problem.g.strong_convexity, problem.dtype)
+        forward = Forward.of(problem, oracle)
+        return cls(blocks, forward, oracle.has_noise, *lax.stop_gradient((mu_g, p, bounds)))
 
     def step_condition(self, gamma: Scalar, is_decreasing: bool) -> Requirement:
-        """gamma <= gamma_max. Where L is unknown, the step is taken on trust."""
-        limit = self.longest_step(is_decreasing)
-        is_open = self.oracle.is_exact and not is_decreasing
-        is_long = gamma >= limit if is_open else gamma > limit * (1 + 1e-6)
-        message = f"gamma is {{}}, but the theory of SDM limits it to {{}} here. {OVERRIDE}"
-        return Requirement(~is_long | (self.stiffness == jnp.inf), message, gamma, limit)
+        """What the theorems ask of gamma. Where L is unknown, the step is taken on trust."""
+        forward = self.forward
+        if forward.bounds is not None or not is_decreasing:
+            return forward.condition(gamma)
+        limit = self._longest_step()
+        message = f"gamma is {{}}, but decreasing steps must start at {{}} or below. {OVERRIDE}"
+        return Requirement(is_at_most_one(gamma / limit) | (limit == 0), message, gamma, limit)
+
+    def _longest_step(self) -> Scalar:
+        """The paper's gamma_max: 2 / (L + mu), or at least 1 / (5 Lmax) with an estimator."""
+        if self.forward.bounds is None:
+            return 2 / (self.forward.smoothness + self.forward.mu)
+        alpha, beta, rho, delta = self.forward.bounds
+        return safe_divide(1, alpha + jnp.where(beta > 0, 1.5 * beta * delta / rho, 0), jnp.inf)
 
     def default_step(self, is_decreasing: bool) -> Scalar:
         """gamma, or its first value."""
+        forward, longest = self.forward, self._longest_step()
         if is_decreasing:
-            longest = self.longest_step(is_decreasing)
-            if self.oracle.has_noise:
-                return decreased(longest, self.mu_f, 1)
-            return jnp.minimum(longest, self.renewal / self.mu_f)
-        mu, p = self.mu_f + self.mu_g, self.probabilities
-        # At gamma_max itself, the theorem for convex f loses all descent.
-        share = 1 if self.oracle.is_exact else 1 / 2 if self.oracle.has_noise else 5 / 6
-        balanced = lax.rsqrt(jnp.mean(self.bounds / p))
-        plain = safe_divide(jnp.where(mu > 0, 1, share), self.stiffness, jnp.inf)
-        gamma = jnp.minimum(plain, jnp.where(mu > 0, self._coupled_step(mu), jnp.inf))
-        return lax.stop_gradient(jnp.where(gamma == jnp.inf, balanced, gamma))
+            if self.has_noise:
+                return decreased(longest, forward.mu, 1)
+            renewal = jnp.inf if forward.bounds is None else forward.bounds.rho / 3
+            return jnp.minimum(longest, renewal / forward.mu)
+        mu = forward.mu + self.mu_g
+        longest = forward.convex_step if forward.bounds is None else longest
+        gamma = jnp.where(mu > 0, jnp.minimum(longest, self._coupled_step(mu)), forward.convex_step)
+        balanced = lax.rsqrt(jnp.mean(self.bounds / self.probabilities))
+        return jnp.where(gamma == jnp.inf, balanced, gamma)
 
     def _coupled_step(self, mu: Scalar) -> Scalar:
         """The step at which x forgets its past as fast as the multipliers do."""
@@ -98,7 +84,7 @@ class Theory(NamedTuple):
             return jnp.full_like(mu, jnp.inf)
         if problem.h.is_smooth:
             # Here gamma mu meets the dual rate of Theorem 6.
-            L = self.bounds * self.block_smoothness()
+            L = self.bounds / self.conjugate_convexities()
             crossing = jnp.min(2 * p / (mu * (1 + jnp.sqrt(1 + 2 * L / mu))))
             return jnp.where(crossing > 0, crossing, visits)
         if is_affine(problem.h) and self.is_within(_TUNED_SIZE):
@@ -107,18 +93,10 @@ class Theory(NamedTuple):
             return jnp.where(damped > 0, jnp.minimum(visits, damped), visits)
         return visits
 
-    def block_smoothness(self) -> PerBlock:
-        """The smoothness of each h_j; `inf` where it has none."""
-        blocks, h = self.blocks, self.blocks.problem.h
-        if blocks.are_terms:
-            assert isinstance(h, SeparableSum)
-            found = jnp.stack([jnp.asarray(term.smoothness) for term in h.functions])
-        elif blocks.are_rows and h.is_smooth and blocks.problem.has("h"):
-            rows = jnp.arange(blocks.count, dtype=jnp.int32)[:, None]
-            found = jax.vmap(lambda row: h.rows(row, blocks.like).smoothness)(rows)
-        else:
-            found = jnp.asarray(h.smoothness)
-        return lax.stop_gradient(found.astype(blocks.problem.dtype))
+    def conjugate_convexities(self) -> PerBlock:
+        """1 over the smoothness of each h_j."""
+        found = conjugate_convexities(self.blocks) if self.blocks.problem.has("h") else jnp.inf
+        return lax.stop_gradient(jnp.asarray(found, self.blocks.problem.dtype))
 
     def is_within(self, entries: int) -> bool:
         """Whether K is a real matrix with at most this many entries."""
@@ -132,8 +110,7 @@ class Theory(NamedTuple):
 
         def weighted(x: Array) -> Array:
             image = problem.K(unflatten(x))
-            if is_affine(problem.h):
-                image = tree.subtract(image, problem.h.prox(image))
+            image = normal_part(problem.h, image) if is_affine(problem.h) else image
             return ravel_pytree(tree.scale(self.blocks.spread(weights), image))[0]
 
         is_tall = tree.size(self.blocks.like) >= len(zero)
