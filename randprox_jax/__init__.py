@@ -1,6 +1,6 @@
 """Randomized proximal splitting in JAX: minimize f(x) + g(x) + h(Kx)."""
 
-from . import functions, gradients, operators, plot, randomizers
+from . import functions, gradients, models, operators, plot, randomizers
 from .driver import Result, Solution, SolveError, solve
 from .problem import Problem
 from .solvers import (
@@ -79,6 +79,7 @@ __all__ = [
     "Stepper",
     "functions",
     "gradients",
+    "models",
     "operators",
     "plot",
     "randomizers",

@@ -1,0 +1,48 @@
+"""Linear classifiers. The loss is the term h, so each sample is a block that can be drawn."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .. import functions as fn
+from .. import operators as op
+from .._core.dtypes import as_inexact
+from .._core.types import Numbers
+from ..operators._dense import Dense
+from ..operators._entries import Entries, array_module
+from ..operators._sparse import Sparse
+from ..problem import Problem
+from ._arguments import Matrix, columns, is_left_out
+
+
+def logistic_regression(A: Matrix, labels: Numbers, l2: Numbers = 0, l1: Numbers = 0) -> Problem:
+    """sum of log(1 + exp(-labels * Ax)) + l2 |x|^2 / 2 + l1 |x|_1, for labels -1 and 1."""
+    f = None if is_left_out(l2) else fn.SquaredNorm(l2)
+    g = None if is_left_out(l1) else fn.L1Norm(l1)
+    return Problem(f, g, fn.Logistic(labels), A)
+
+
+def svm(A: Matrix, labels: Numbers, l2: ArrayLike, intercept: bool = False) -> Problem:
+    """sum of max(0, 1 - labels * (Aw + c)) + l2 |w|^2 / 2, for labels -1 and 1.
+
+    With `intercept`, x is w followed by c. Without, x is w and c is 0.
+    """
+    if not intercept:
+        return Problem(f=fn.SquaredNorm(l2), h=fn.Hinge(labels), K=A)
+    K = _with_ones(op.as_operator(A))
+    is_penalized = np.arange(columns(K)) < columns(K) - 1
+    return Problem(f=fn.SquaredNorm(as_inexact(l2) * is_penalized), h=fn.Hinge(labels), K=K)
+
+
+def _with_ones(A: op.Operator) -> op.Operator:
+    """The matrix with a last column of ones, as dense or as sparse as it was."""
+    if isinstance(A, Dense):
+        return Dense(jnp.pad(A.matrix, ((0, 0), (0, 1)), constant_values=1))
+    A = A.as_sparse(A.domain())
+    (height, width), xp = A.shape, array_module(A.row_indices, A.column_indices)
+    entries = Entries.of(
+        jnp.pad(A.values, (0, height), constant_values=1),
+        xp.concatenate([xp.asarray(A.row_indices), xp.arange(height)]),
+        xp.concatenate([xp.asarray(A.column_indices), xp.full(height, width)]),
+    )
+    return Sparse.from_entries(entries, (height, width + 1))

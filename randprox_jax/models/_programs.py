@@ -1,0 +1,88 @@
+"""Problems with constraints."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+from jaxtyping import ArrayLike
+
+from .. import functions as fn
+from .._core import tree
+from .._core.checks import require_scalar
+from .._core.dtypes import as_inexact
+from .._core.types import Constant, Numbers, Scalar, Vector
+from ..problem import Problem
+from ._arguments import Matrix, is_left_out
+
+Bounds = tuple[Numbers | None, Numbers | None]
+
+
+def quadratic_program(
+    P: Matrix,
+    q: Numbers,
+    A: Matrix,
+    lower: Numbers | None,
+    upper: Numbers | None,
+    bounds: Bounds | None = None,
+    offset: ArrayLike = 0,
+) -> Problem:
+    """x'Px / 2 + q.x + offset, subject to lower <= Ax <= upper and bounds[0] <= x <= bounds[1].
+
+    A bound may be infinite or None.
+    """
+    return _program(fn.Quadratic(P, q), A, (lower, upper), bounds, offset)
+
+
+def linear_program(
+    c: Numbers,
+    A: Matrix,
+    lower: Numbers | None,
+    upper: Numbers | None,
+    bounds: Bounds | None = None,
+    offset: ArrayLike = 0,
+) -> Problem:
+    """c.x + offset, subject to lower <= Ax <= upper and bounds[0] <= x <= bounds[1].
+
+    A bound may be infinite or None. Without `bounds`, x is free.
+    """
+    return _program(fn.Linear(c), A, (lower, upper), bounds, offset)
+
+
+def constrained_least_squares(A: Matrix, b: Numbers, C: Matrix, d: Numbers) -> Problem:
+    """|Ax - b|^2 / 2, subject to Cx = d."""
+    return Problem(f=fn.LeastSquares(A, b), h=fn.Point(d), K=C)
+
+
+def intersection_projection(point: Numbers, sets: Sequence[fn.Function]) -> Problem:
+    """|x - point|^2 / 2, subject to x lying in each of the sets, which are indicator functions."""
+    return Problem(f=fn.SquaredNorm(center=point), h=tuple(sets), like=as_inexact(point))
+
+
+def _program(
+    cost: fn.Function, A: Matrix, rows: Bounds, bounds: Bounds | None, offset: ArrayLike
+) -> Problem:
+    f = cost if is_left_out(offset) else cost + Offset(offset)
+    return Problem(f, None if bounds is None else _box(*bounds), _box(*rows), A)
+
+
+def _box(lower: Numbers | None, upper: Numbers | None) -> fn.Box:
+    given = {"lower": lower, "upper": upper}
+    return fn.Box(**{name: bound for name, bound in given.items() if bound is not None})
+
+
+class Offset(fn.Function):
+    """A constant."""
+
+    value: Scalar = eqx.field(converter=as_inexact)
+
+    def __check_init__(self) -> None:
+        require_scalar("offset", self.value)
+
+    def __call__(self, x: Vector) -> Scalar:
+        return self.value
+
+    def grad(self, x: Vector) -> Vector:
+        return tree.zeros(x)
+
+    @property
+    def smoothness(self) -> Constant:
+        return 0.0

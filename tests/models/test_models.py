@@ -1,0 +1,95 @@
+"""With no solver and no steps given, every model reaches CVXPY's optimum, however it is scaled."""
+
+import functools
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from sklearn.datasets import load_breast_cancer, load_wine
+
+import randprox_jax as rp
+from randprox_jax import models
+from tests.models.twins import TWINS, USES_MATRIX, times
+
+
+def standardized():
+    random = np.random.default_rng(0)
+    A = random.normal(size=(42, 8)) + 0.5 * random.normal(size=(42, 1))
+    return A, A @ (random.normal(size=8) * (np.arange(8) % 3 > 0)) + random.normal(size=42)
+
+
+def badly_scaled():
+    A, b = standardized()
+    return A * np.random.default_rng(1).permutation(np.geomspace(1e-3, 1e3, 8)), b
+
+
+def raw(load):
+    A, classes = load(return_X_y=True)
+    order = np.random.default_rng(0).permutation(len(A))
+    return A[order], np.where(classes[order] == 0, 1.0, -1.0)
+
+
+DATA = {
+    "standardized": standardized,
+    "badly scaled": badly_scaled,
+    "breast cancer": lambda: raw(load_breast_cancer),
+    "wine": lambda: raw(load_wine),
+}
+# These run by default; CI runs all.
+QUICK = {"fused_lasso", "linear_program", "sparse_svm_with_intercept", "tv_denoising"}
+
+
+@functools.cache
+def model_and_optimum(name, data):
+    model, objective, constraints = TWINS[name](*(DATA[data]() if name in USES_MATRIX else ()))
+    twin = cp.Problem(cp.Minimize(objective), constraints)
+    twin.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+    assert twin.status == cp.OPTIMAL
+    return model, twin.value
+
+
+def each(names, quick=()):
+    marks = {name: [] if name in quick else [pytest.mark.slow] for name in sorted(names)}
+    return pytest.mark.parametrize("name", [pytest.param(n, marks=m) for n, m in marks.items()])
+
+
+def test_every_model_has_a_twin():
+    assert set(models.__all__) <= set(TWINS)
+
+
+@each(TWINS, QUICK)
+def test_standardized_data(name):
+    model, optimum = model_and_optimum(name, "standardized")
+    assert rp.solve(model).objective == pytest.approx(optimum, rel=1e-5)
+
+
+@each(USES_MATRIX, QUICK)
+def test_columns_over_six_orders_of_magnitude(name):
+    model, optimum = model_and_optimum(name, "badly scaled")
+    assert rp.solve(model).objective == pytest.approx(optimum, rel=1e-5)
+
+
+@each(TWINS)
+def test_a_rescaled_objective(name):
+    model, optimum = model_and_optimum(name, "standardized")
+    for factor in (1e-6, 1e6):
+        objective = rp.solve(times(factor, model)).objective
+        assert objective / factor == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.parametrize("data", ["breast cancer", "wine"])
+@each(USES_MATRIX)
+def test_raw_data(name, data):
+    model, optimum = model_and_optimum(name, data)
+    assert rp.solve(model).objective == pytest.approx(optimum, rel=1e-5)
+
+
+@each(TWINS)
+def test_float32_reaches_its_default_tolerance(name):
+    _, optimum = model_and_optimum(name, "standardized")
+    with jax.enable_x64(False):
+        model, _, _ = TWINS[name](*(standardized() if name in USES_MATRIX else ()))
+        solution = rp.solve(model)
+    assert solution.objective.dtype == np.float32
+    assert solution.objective == pytest.approx(optimum, rel=1e-3)
