@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._core import dtypes, tree
 from .._core.batching import true_unless_batched
 from .._core.checks import is_valid
-from .._core.types import Flag, Index, Scalar, Vector
+from .._core.types import Flag, Index, Scalar, Step, Vector
 from ..solvers import Stepper
 from ..solvers._base import State, Work
-from . import _progress
+from . import _certificates, _progress
 from ._history import Recorder
 from ._result import Result
 from ._solution import Solution, Stats
@@ -23,6 +23,7 @@ from ._trial import Examiner, Trial
 
 RUNNING = -1
 _MOST_STRETCH = 1e6
+_CHECKS_PER_CERTIFICATE = 3
 
 
 class Settings(eqx.Module):
@@ -132,11 +133,13 @@ class Loop(eqx.Module):
         stretch = jnp.clip(
             course.stretch * jnp.stack([primal.stretch, dual.stretch]), 1, _MOST_STRETCH
         )
+        proofs = self._proofs(check, course, trial, self.stepper.trial_steps(state))
+        result = self._result(trial, primal, dual, done, proofs)
         checked = Course(
             state=state,
             x=trial.x,
             u=trial.u,
-            result=jnp.where(check < 0, RUNNING, self._result(trial, primal, dual, done)),
+            result=jnp.where(check < 0, RUNNING, result),
             stats=stats,
             data_sizes=jnp.where(is_measuring, sizes, course.data_sizes),
             stretch=jnp.where(check < 0, 1, stretch),
@@ -152,9 +155,9 @@ class Loop(eqx.Module):
     def finish(self, course: Course) -> Solution:
         history = None if course.recorder is None else course.recorder.history()
         objective = self._objective(course.x)
-        return Solution(
-            course.x, course.u, objective, course.result, course.stats, course.state, history
-        )
+        outcome = course.x, course.u, objective, course.result, course.stats, course.state, history
+        method = getattr(self.stepper, "method", type(self.stepper).__name__.replace("Stepper", ""))
+        return Solution(*outcome, method, *self.stepper.trial_steps(course.state))
 
     def _trial(self, state: State, stretch: Float[Array, "2"], at_zero: Flag) -> Trial:
         gamma, tau = self.stepper.trial_steps(state)
@@ -170,12 +173,36 @@ class Loop(eqx.Module):
         judge = self.settings.tolerance.judge
         return judge(trial.primal, data_sizes[0]), judge(trial.dual, data_sizes[1] * can_vanish)
 
-    def _result(self, trial: Trial, primal: Verdict, dual: Verdict, done: Index) -> Index:
+    def _proofs(
+        self, check: Index, before: Course, trial: Trial, steps: tuple[Step, Step]
+    ) -> tuple[Flag, Flag]:
+        """Whether the drift since the last check proves the problem infeasible, or unbounded."""
+        problem, no = self.stepper.problem, jnp.array(False)
+
+        def attempt() -> tuple[Flag, Flag]:
+            infeasible = unbounded = no
+            if trial.u is not None and _certificates.can_be_infeasible(problem):
+                z = tree.subtract(problem.K(trial.x), trial.primal.value)
+                drift = tree.subtract(trial.u, before.u)
+                infeasible = _certificates.is_infeasible(problem, trial.x, z, drift, steps[1])
+            if _certificates.can_be_unbounded(problem):
+                drift = tree.subtract(trial.x, before.x)
+                unbounded = _certificates.is_unbounded(problem, trial.u, drift, steps[0])
+            return infeasible, unbounded
+
+        is_due = (check > 0) & (check % _CHECKS_PER_CERTIFICATE == 0)
+        return lax.cond(is_due, attempt, lambda: (no, no))
+
+    def _result(
+        self, trial: Trial, primal: Verdict, dual: Verdict, done: Index, proofs: tuple[Flag, Flag]
+    ) -> Index:
         is_finite = jnp.isfinite(primal.norm + dual.norm) & tree.every(jnp.isfinite, trial.x)
         endings = {
             Result.invalid_input: ~self.is_valid,
             Result.nonfinite: ~is_finite | self.holds_nan,
             Result.converged: primal.is_met & dual.is_met,
+            Result.infeasible: proofs[0],
+            Result.unbounded: proofs[1] & primal.is_met,
             Result.max_steps: done >= self._max_steps,
         }
         result = jnp.int32(RUNNING)

@@ -11,12 +11,10 @@ from ..functions import (
     Composed,
     Function,
     LeastSquares,
-    Linear,
     Quadratic,
     SeparableSum,
     SquaredNorm,
     Stacked,
-    Zero,
 )
 from ..functions._argument import ChangedArgument
 from ..functions._scaled import Scaled
@@ -33,7 +31,17 @@ def is_quadratic(function: Function) -> bool:
             return all(map(is_quadratic, parts))
         case Stacked():
             return function.terms.ask(is_quadratic)
-    return isinstance(function, Zero | Linear | SquaredNorm | LeastSquares | Quadratic)
+    return isinstance(function, SquaredNorm | LeastSquares | Quadratic) or is_affine(function)
+
+
+def is_affine(function: Function) -> bool:
+    """Whether a function that is made of no others states a smoothness of 0 by its type."""
+    if (
+        isinstance(function, LeastSquares | Quadratic | Composed | Stacked)
+        or not function.is_smooth
+    ):
+        return False
+    return isinstance(smoothness := function.smoothness, float) and smoothness == 0
 
 
 def hessian_at(f: Function, x: Vector) -> Callable[[Vector], Vector]:

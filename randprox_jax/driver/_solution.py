@@ -3,12 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Real
 
 from .._core.checks import is_concrete
-from .._core.types import Flag, Scalar, Vector
+from .._core.types import Flag, Scalar, Step, Vector
 from ._history import History
 from ._result import Result
 
@@ -44,6 +45,9 @@ class Solution(eqx.Module):
         stats: the work done, and the residuals of (x, u).
         state: the stepper's last state, from which `solve(..., state=)` goes on.
         history: the course of the solve, if asked for.
+        method: the recurrence that ran, in words.
+        gamma: the primal step at the end: one number, or one for each entry of x.
+        tau: the dual step at the end, likewise. Both are those of the test of optimality.
     """
 
     x: Vector
@@ -53,6 +57,9 @@ class Solution(eqx.Module):
     stats: Stats
     state: Any
     history: History | None
+    method: str = eqx.field(static=True)
+    gamma: Step
+    tau: Step
 
     @property
     def success(self) -> Flag:
@@ -64,6 +71,9 @@ class Solution(eqx.Module):
             return eqx.tree_pformat(self)
         stats = self.stats
         rows = {
+            "method": self.method,
+            "gamma": _span(self.gamma, ".3g"),
+            "tau": _span(self.tau, ".3g"),
             "objective": _span(self.objective, ".8g"),
             "steps": _span(stats.steps, ",.0f"),
             "prox evaluations": _span(stats.prox_evaluations, ",.0f"),
@@ -82,8 +92,8 @@ def _tally(results: Array) -> str:
     return ", ".join(f"{n} {Result(int(code)).name}" for code, n in zip(codes, counts, strict=True))
 
 
-def _span(values: Array, style: str) -> str:
-    """One number, or the range over a batch."""
-    ordered = np.sort(np.ravel(values))
+def _span(values: Step, style: str) -> str:
+    """One number, or the range over entries and over a batch."""
+    ordered = np.sort(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(values)]))
     low, high = (format(float(value), style) for value in (ordered[0], ordered[-1]))
     return low if low == high else f"{low} to {high}"

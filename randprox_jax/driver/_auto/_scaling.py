@@ -19,7 +19,7 @@ from ...operators import Operator
 from ...operators._dense import Dense
 from ...operators._sparse import Sparse
 from ...operators._spectrum import on_real_coordinates, top_eigenvalue
-from .._quadratics import hessian_at
+from .._quadratics import hessian_at, is_affine
 from .._trial import irregular
 from ._terms import holds_data
 
@@ -73,6 +73,8 @@ def curvatures(f: Function, like: Like) -> Step:
             if holds_data(K, like):
                 return _squares(K, like)[1](full(inner, image))
             return jnp.asarray(K.spectrum().largest * tree.largest(inner), dtype)
+    if is_affine(f):
+        return jnp.zeros((), dtype)
     hessian = hessian_at(f, tree.zeros(like))
     if f.is_separable:
         return _finite(jax.tree.map(jnp.real, hessian(ones)))
