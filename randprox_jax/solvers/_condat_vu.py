@@ -57,7 +57,7 @@ class CondatVu(WholeProxSolver):
         oracle = self.gradient.bind(problem)
         forward, square = Forward.of(problem, oracle), squared_norm_of(problem)
         gamma, tau = self._steps(forward, square)
-        conditions = [forward.is_known()] if self.gamma is None else []
+        conditions = self._input_conditions(forward)
         if self.check_steps:
             # First with tau = 0, so that a gamma that no tau could save gets the blame.
             conditions += [_condition(forward, gamma, own, square) for own in (0 * tau, tau)]

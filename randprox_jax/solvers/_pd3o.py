@@ -59,7 +59,7 @@ class PD3O(WholeProxSolver):
         usable = jnp.where(problem.g.smoothness < jnp.inf, constants.mu_conjugate, 0)
         constants, square = constants._replace(mu_conjugate=usable), squared_norm_of(problem)
         gamma, tau, product = self.gamma, self.tau, DEFAULT_COUPLING / square
-        conditions = [constants.forward.is_known()] if gamma is None else []
+        conditions = self._input_conditions(constants.forward)
         if gamma is None and tau is not None:
             gamma = gamma_beside_tau(blocks, constants, tau / product)
         if gamma is None:

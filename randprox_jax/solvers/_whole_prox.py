@@ -19,7 +19,7 @@ from ..gradients import Estimator, Exact
 from ..gradients._base import Oracle, require_estimator
 from ..problem import Blocks, Problem
 from ._base import Conditions, Solver, State, Stepper, Work
-from ._estimated import scheduled
+from ._estimated import Forward, scheduled
 from ._guarantee import bregman
 
 # The theorems need gamma tau |K|^2 strictly below 1.
@@ -41,6 +41,10 @@ class WholeProxSolver(Solver):
                 require_scalar(name, step)
             yield from positive(name, step)
 
+    def _input_conditions(self, forward: Forward) -> list[Requirement]:
+        """That given steps are positive, and that f tells enough to choose an absent gamma."""
+        return [*self.requirements(), *([forward.is_known()] if self.gamma is None else [])]
+
 
 class WholeProxStepper(Stepper):
     """A subclass defines `move`. Its state has x, u, v = K'u and the estimator's memory."""
@@ -57,7 +61,7 @@ class WholeProxStepper(Stepper):
         """The state after a step with this estimate of grad f(state.x), its memory untouched."""
 
     def requirements(self) -> Conditions:
-        return (*self.conditions, *positive("gamma", self.gamma), *positive("tau", self.tau))
+        return self.conditions
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         return self.oracle.draw(key)

@@ -16,7 +16,7 @@ from randprox_jax.gradients import SAGA, SGD, Exact, LooplessSVRG
 from randprox_jax.solvers._condat_vu import CondatVu
 from randprox_jax.solvers._licosgd import LiCoSGD
 from randprox_jax.solvers._pd3o import PD3O
-from tests.gradients.shared import DIFFERENCE, A, B, D, displacements, quickly
+from tests.gradients.shared import DIFFERENCE, A, B, D, N, displacements, quickly
 from tests.solvers.contract import expected_step
 
 X = np.array([0.0, 0.0, 1.0])
@@ -92,7 +92,7 @@ def _slow(*values):
         (_form_2, Exact(), nonsmooth, "^No linear rate"),
         _slow(_randprox(randomizers.Minibatch(2)), SGD(3), smooth, "noise floor.*Theorem 1"),
         _slow(_randprox(randomizers.Independent([0.3, 0.8])), SAGA(), full_rank, "Theorem 2"),
-        _slow(_randprox(randomizers.NaturalCompression()), SAGA(3), full_rank, "Theorem 2"),
+        _slow(_randprox(randomizers.Minibatch(1)), SAGA(N), constrained, "Theorem 4"),
         _slow(rp.PDDY, SGD(), flat, "noise floor.*No linear rate"),
         _slow(LiCoSGD, LooplessSVRG(), constrained, "^Linear.*Theorem 4"),
         _slow(PD3O, Exact(), nonsmooth, "^No linear rate.*5.1"),

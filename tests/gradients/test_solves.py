@@ -1,6 +1,7 @@
 """Estimators inside whole solves and the tuned loop."""
 
 import functools
+import itertools
 
 import chex
 import cvxpy as cp
@@ -8,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import randprox_jax as rp
 from randprox_jax import functions as fn
@@ -15,9 +17,10 @@ from randprox_jax import operators as op
 from randprox_jax import randomizers
 from randprox_jax._core.programs import Program
 from randprox_jax.gradients import SAGA, SGD, LooplessSVRG
+from randprox_jax.solvers._condat_vu import CondatVu
 from randprox_jax.solvers._pd3o import PD3O
 from tests.data import libsvm
-from tests.gradients.shared import ESTIMATORS, MU, A, B, N, quickly
+from tests.gradients.shared import ESTIMATORS, L_MAX, MU, A, B, N, quickly
 from tests.gradients.test_guarantees import X, nonsmooth, smooth
 
 KEY = jax.random.key(0)
@@ -81,14 +84,7 @@ def _after_steps(solver, problem, steps):
     @quickly
     def run(problem):
         stepper = solver.bind(problem)
-        draws, probabilities = stepper.outcomes()
-        levels = np.random.default_rng(0).random(steps)
-        picks = (probabilities.cumsum()[None] < levels[:, None]).sum(axis=1)
-
-        def step(state, pick):
-            return stepper.apply(state, jax.tree.map(lambda a: a[pick], draws)), None
-
-        return jax.lax.scan(step, stepper.init(), picks)[0]
+        return stepper.advance(stepper.init(), KEY, steps)
 
     return run(problem)
 
@@ -114,11 +110,13 @@ RANDOMIZERS = {
     "Dithering": lambda: randomizers.Dithering(2),
     "Chain": lambda: randomizers.Chain(randomizers.Bernoulli(0.5), randomizers.Minibatch(1)),
 }
+QUICK_PAIRS = {("SGD", "Dithering"), ("SAGA", "Minibatch"), ("SVRG", "Chain")}
+PAIRS = itertools.product(("SGD", "SAGA", "SVRG"), RANDOMIZERS)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["SGD", "SAGA", "SVRG"])
-@pytest.mark.parametrize("randomizer", RANDOMIZERS)
+@pytest.mark.parametrize(
+    ("name", "randomizer"), [pair if pair in QUICK_PAIRS else _slow(*pair) for pair in PAIRS]
+)
 def test_any_estimator_goes_with_any_randomizer(name, randomizer):
     problem, _ = smooth()
     if name == "SGD":
@@ -128,6 +126,33 @@ def test_any_estimator_goes_with_any_randomizer(name, randomizer):
         problem = rp.Problem(f, problem.g, problem.h, problem.K)
     solver = rp.RandProx(RANDOMIZERS[randomizer](), ESTIMATORS[name](2))
     np.testing.assert_allclose(_after_steps(solver, problem, 5000).x, X, atol=1e-9)
+
+
+@pytest.mark.parametrize("estimator", [SAGA, _slow(LooplessSVRG)])
+def test_federated_clients_sample_their_own_examples(estimator):
+    def client(data, targets):
+        return fn.FiniteSum(lambda x, e: (e[0] @ x - e[1]) ** 2 / 2, (data, targets), L_MAX / N)
+
+    problem = rp.Problem(
+        fn.Stacked(client, A.reshape(2, 3, 3), B.reshape(2, 3)), h=fn.Consensus(), like=(2, 3)
+    )
+    solver = rp.RandProx(randomizers.Bernoulli(0.2), estimator(2))
+    answer = np.linalg.lstsq(A, B)[0]
+    np.testing.assert_allclose(_after_steps(solver, problem, 30_000).x, [answer] * 2, atol=1e-9)
+
+
+@pytest.mark.parametrize("solver", [PD3O(SAGA(2)), _slow(CondatVu(LooplessSVRG(2), form=2))])
+def test_steps_on_sparse_rows_can_be_differentiated(solver):
+    def last_entry(targets):
+        f = fn.LeastSquares(scipy.sparse.csr_array(A * np.tri(N, 3)), targets)
+        stepper = solver.bind(rp.Problem(f, fn.L1Norm(0.01), fn.L1Norm(0.02), op.Difference(3)))
+        return stepper.advance(stepper.init(), KEY, 20).x[-1]
+
+    nudges = 1e-6 * np.eye(N)
+    values = np.asarray(quickly(jax.vmap(last_entry))(B + np.vstack([nudges, -nudges])))
+    differences = (values[:N] - values[N:]) / 2e-6
+    assert abs(differences).max() > 1e-3
+    np.testing.assert_allclose(quickly(jax.grad(last_entry))(B), differences, atol=1e-8)
 
 
 class _Watched(fn.Function):
