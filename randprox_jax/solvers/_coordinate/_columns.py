@@ -13,17 +13,11 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from ..._core import tree
 from ..._core.batching import true_unless_batched
-from ..._core.dtypes import precision
 from ..._core.tables import entry, with_entry
-from ..._core.types import Index, Like
-from ...operators import Operator
-from ...operators._algebra import Scaled
-from ...operators._dense import Dense
-from ...operators._stated import WithNorm
+from ..._core.types import Index
 from ._flat import Flat, read
 
 Carry = TypeVar("Carry")
@@ -32,7 +26,7 @@ Carry = TypeVar("Carry")
 class Pick(NamedTuple):
     """One column. `by_mask` finds it by masking the whole matrix, which has a reverse mode."""
 
-    index: Index
+    column: Index
     by_mask: bool = False
 
 
@@ -115,7 +109,7 @@ class DenseColumns(Columns):
     values: Float[Array, "columns rows"]
 
     def fold(self, pick: Pick, visit: Callable[[Carry, Entry], Carry], carry: Carry) -> Carry:
-        return visit(carry, Entry(entry(self.values, pick.index), None, pick.index, pick.index))
+        return visit(carry, Entry(entry(self.values, pick.column), None, pick.column, pick.column))
 
     def map(self, term: Callable[[Entry], Array]) -> Array:
         indices = jnp.arange(len(self.values), dtype=jnp.int32)
@@ -168,14 +162,14 @@ class SparseColumns(Columns):
         return Entry(self.values, self.rows, self.columns, None, present)
 
     def fold(self, pick: Pick, visit: Callable[[Carry, Entry], Carry], carry: Carry) -> Carry:
-        start, stop = entry(self.starts, pick.index), entry(self.starts, pick.index + 1)
+        start, stop = entry(self.starts, pick.column), entry(self.starts, pick.column + 1)
         if pick.by_mask:
             return visit(carry, self._between(start, stop))
 
         def body(offset: Index, carry: Carry) -> Carry:
             at = start + offset
             value, row = entry(self.values, at), entry(self.rows, at)
-            return visit(carry, Entry(value, row, pick.index, at, true_unless_batched(at < stop)))
+            return visit(carry, Entry(value, row, pick.column, at, true_unless_batched(at < stop)))
 
         return lax.fori_loop(jnp.int32(0), eqxi.unvmap_max(stop - start), body, carry)
 
@@ -192,67 +186,3 @@ class SparseColumns(Columns):
 
     def length(self, index: Index) -> Index:
         return entry(self.starts, index + 1) - entry(self.starts, index)
-
-
-class Rows(NamedTuple):
-    """Consecutive rows of an operator, as a matrix on the raveled x."""
-
-    operator: Operator
-    like: Like
-    span: range
-
-    def columns(self) -> Columns:
-        """The matrix by columns."""
-        return self._dense() or SparseColumns.of(*self._triples(), self._shape)
-
-    def pattern(self, extra: "Rows | None") -> tuple[Columns, Bool[Array, "..."]]:
-        """The matrix with an entry in every row and wherever `extra` has one, and which count.
-
-        Those that count are the nonzeros of either, and the entries of rows that have no nonzero.
-        """
-        if extra is not None or (columns := self._dense()) is None:
-            values, *places = self._triples()
-            others = [self._one_per_empty_row(places[0]), *([extra._triples()] if extra else [])]
-            marks, *more = (jnp.concatenate(parts) for parts in zip(*others, strict=True))
-            places = [jnp.concatenate(pair) for pair in zip(places, more, strict=True)]
-            columns = SparseColumns.of(jnp.pad(values, (0, len(marks))), *places, self._shape)
-        counts = columns.values != 0
-        if extra is not None:
-            marks = jnp.pad(jnp.abs(marks), (len(values), 0))
-            counts |= SparseColumns.of(marks, *places, self._shape).values != 0
-        is_empty = columns.row_sums(counts.astype("int32")) == 0
-        return columns, counts | columns.map(lambda e: read(is_empty, e.row))
-
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return len(self.span), tree.size(self.like)
-
-    def _dense(self) -> DenseColumns | None:
-        matrix = _dense_matrix(self.operator)
-        if matrix is None or matrix.shape[1] != self._shape[1]:
-            return None
-        return DenseColumns(matrix.T.astype(precision(self.like)))
-
-    def _triples(self) -> tuple[Array, Array, Array]:
-        values, rows, columns = map(jnp.asarray, self.operator.entries(self.like))
-        if not len(values):
-            values, rows, columns = jnp.zeros(1), jnp.full(1, -1), jnp.full(1, 0)
-        return values.astype(precision(self.like)), rows - self.span.start, columns
-
-    def _one_per_empty_row(self, rows: Array) -> tuple[Array, Array, Array]:
-        height, width = self._shape
-        rows, every = lax.optimization_barrier(rows), jnp.arange(height)
-        is_stored = jnp.zeros(height, bool).at[jnp.where(rows < 0, height, rows)].set(True)
-        return (
-            jnp.zeros(height, precision(self.like)),
-            jnp.where(is_stored, -1, every),
-            every % width,
-        )
-
-
-def _dense_matrix(operator: Operator) -> Array | None:
-    if isinstance(operator, WithNorm):
-        return _dense_matrix(operator.operator)
-    if isinstance(operator, Scaled) and (inner := _dense_matrix(operator.operator)) is not None:
-        return operator.factor * inner
-    return operator.matrix if isinstance(operator, Dense) else None

@@ -21,11 +21,12 @@ def ravel(numbers: Vector, like: Like) -> Flat:
 
 def unravel(flat: Array, like: Like) -> Vector:
     """The vector whose entries lie along the last axis."""
-    leaves, structure = jax.tree.flatten(like)
+    leaves = jax.tree.leaves(like)
     parts = jax.lax.split(flat, [math.prod(leaf.shape) for leaf in leaves], flat.ndim - 1)
-    return structure.unflatten(
-        part.reshape(flat.shape[:-1] + leaf.shape) for part, leaf in zip(parts, leaves, strict=True)
-    )
+    shaped = [
+        a.reshape(flat.shape[:-1] + leaf.shape) for a, leaf in zip(parts, leaves, strict=True)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(like), shaped)
 
 
 def read(array: Array, at: Array | None) -> Array:

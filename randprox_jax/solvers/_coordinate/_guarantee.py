@@ -142,7 +142,7 @@ def _usable_modulus(couplings: Sequence[Coupling], room: Flat, mu_h: Scalar) -> 
         return is_positive & jnp.all(load <= room)
 
     def halve(_: Any, bounds: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        middle = sum(bounds) / 2
+        middle = (bounds[0] + bounds[1]) / 2
         return tree.where(fits(middle), (middle, bounds[1]), (bounds[0], middle))
 
     low, _ = lax.fori_loop(0, _BISECTIONS, halve, (jnp.zeros_like(mu_h), mu_h))

@@ -17,7 +17,7 @@ from ..._core.tables import with_entry
 from ..._core.types import Index, Numbers, Scalar, Step, Vector
 from ...problem import Problem
 from .._base import Conditions, Pair, Stepper, Work
-from ._columns import Pick, SparseColumns
+from ._columns import Entry, Pick, SparseColumns
 from ._coupling import Coupling, Duals
 from ._flat import Flat, ravel, read, unravel
 from ._guarantee import CoordinateGuarantee
@@ -74,12 +74,12 @@ class CoordinateStepper(Stepper):
     def requirements(self) -> Conditions:
         return self.conditions
 
-    @property
-    def gamma(self) -> Step:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def gamma(self) -> Step:
         return unravel(self.steps, self.problem.like)
 
-    @property
-    def tau(self) -> Step:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def tau(self) -> Step:
         parts = [coupling.tau for coupling in self.couplings] or [jnp.ones_like(self.steps)]
         return unravel(jnp.concatenate(parts), self.problem.dual_like)
 
@@ -91,6 +91,9 @@ class CoordinateStepper(Stepper):
 
     def refresh(self, state: CoordinateState) -> CoordinateState:
         return self.state(state.point, [(duals.u, duals.copies) for duals in state.duals])
+
+    def resume(self, state: CoordinateState) -> CoordinateState:
+        return self.refresh(state)
 
     def state(self, x: Flat, variables: Sequence[tuple[Flat, Array | None]]) -> CoordinateState:
         """The state of x and of each term's (u, copies), with fresh caches."""
@@ -147,11 +150,14 @@ class CoordinateStepper(Stepper):
         terms = [(term, term.moved(cache, move)) for term, cache in pairs]
         triples = zip(self.couplings, state.duals, changes, strict=True)
         couplings = [(c, c.moved(own._replace(change=room), move)) for c, own, room in triples]
+        level = state.level
+        if self.plane is not None and level is not None:
+            level += self.plane.shift(terms, couplings, move)
         return CoordinateState(
             point=with_entry(state.point, index, new),
             caches=tuple(cache for _, cache in terms),
             duals=tuple(duals for _, duals in couplings),
-            level=self.plane and state.level + self.plane.shift(terms, couplings, move),
+            level=level,
             spaces=state.spaces,
         )
 
@@ -168,19 +174,24 @@ class CoordinateStepper(Stepper):
             pulls = [c.slope(own, pick) for c, own in zip(self.couplings, state.duals, strict=True)]
         pairs = zip(self.terms, state.caches, strict=True)
         slope = sum([term.slope(state.point, cache, pick) for term, cache in pairs] + pulls)
-        index = None if pick is None else pick.index
+        index = None if pick is None else pick.column
         return read(state.point, index) - read(self.steps, index) * slope
 
     def _entry_prox(self, state: CoordinateState, pick: Pick, v: Scalar) -> Scalar:
         """One entry of xbar, given that of the forward step."""
         if self.plane is not None and state.level is not None:
-            return self.plane.entry_prox(pick.index, v, state.level)
+            return self.plane.entry_prox(pick.column, v, state.level)
         dear = Entire | Groups if pick.by_mask else Entire
         if any(isinstance(piece, dear) for piece in self.pieces):
-            return read(self.trial_point(state), pick.index)
-        new, step = v, read(self.steps, pick.index)
+            return read(self.trial_point(state), pick.column)
+
+        def squared_forward(member: Entry) -> Scalar:
+            assert member.row is not None
+            return self._forward(state, Pick(member.row)) ** 2
+
+        new, step = v, read(self.steps, pick.column)
         for piece, members in zip(self.pieces, self.members, strict=True):
-            own, inside = piece.locate(pick.index)
+            own, inside = piece.locate(pick.column)
             if isinstance(piece, Separable):
                 new = jnp.where(inside, piece.at(own).prox(v, step), new)
                 continue
@@ -188,7 +199,7 @@ class CoordinateStepper(Stepper):
             assert members is not None
             label = read(piece.labels, own)
             group = Pick(jnp.where(inside, label, len(piece.radii)))
-            square = members.total(group, lambda e: self._forward(state, Pick(e.row)) ** 2)
+            square = members.total(group, squared_forward)
             new = jnp.where(inside, piece.entry_prox(label, v, step, square), new)
         return new
 

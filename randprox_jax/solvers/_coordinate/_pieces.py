@@ -20,8 +20,8 @@ from ...functions._group_norms import Grouped
 from ...functions._partitions import Listed, Whole
 from ...functions._scaled import Scaled
 from ...operators import Operator, Stack
-from ._columns import Rows
 from ._flat import Flat, ravel, read, unravel
+from ._rows import Rows
 
 
 class Piece(eqx.Module):
@@ -120,7 +120,8 @@ def parts(function: Function, like: Like, start: int = 0) -> Iterator[tuple[Func
     if not isinstance(inner, SeparableSum):
         yield function, like, range(start, start + tree.size(like))
         return
-    summands, structure = jax.tree.flatten(inner.functions, lambda f: isinstance(f, Function))
+    summands = jax.tree.leaves(inner.functions, _is_function)
+    structure: Any = jax.tree.structure(inner.functions, _is_function)
     for summand, own in zip(summands, structure.flatten_up_to(like), strict=True):
         yield from parts(summand if inner is function else Scaled(summand, factor), own, start)
         start += tree.size(own)
@@ -153,9 +154,9 @@ def unscaled(function: Function) -> tuple[Function, Any]:
 def as_separable(function: Function, like: Like, span: range) -> Separable | None:
     """The function as a sum over raveled entries, if it is one."""
     nested = jax.tree.leaves(function, lambda node: isinstance(node, SeparableSum | Stacked))
-    if not function.is_separable or any(isinstance(node, Function) for node in nested):
+    if not function.is_separable or any(map(_is_function, nested)):
         return None
-    return Separable(_with_flat_numbers(function, like), span)
+    return Separable(function=_with_flat_numbers(function, like), span=span)
 
 
 def as_piece(function: Function, like: Like, span: range, *, conjugate: bool) -> Piece:
@@ -165,17 +166,23 @@ def as_piece(function: Function, like: Like, span: range, *, conjugate: bool) ->
     if isinstance(inner, Grouped) and (conjugate or not isinstance(inner.partition, Whole)):
         labels, radii = _labels_and_radii(inner, like)
         radii = radii if inner.is_indicator else factor * radii
-        return Groups(labels, radii, inner.is_indicator != conjugate, span)
+        return Groups(
+            labels=labels, radii=radii, is_ball=inner.is_indicator != conjugate, span=span
+        )
     function = (function.conjugate() if conjugate else function).factorized()
-    return as_separable(function, like, span) or Entire(function, Space.of(like), span)
+    separable = as_separable(function, like, span)
+    return separable or Entire(function=function, space=Space.of(like), span=span)
+
+
+def _is_function(node: Any) -> bool:
+    return isinstance(node, Function)
 
 
 def _with_flat_numbers(function: Function, like: Like) -> Function:
     def flatten(field: Any) -> Any:
-        leaves = jax.tree.leaves(field, lambda node: isinstance(node, Function))
-        if any(isinstance(leaf, Function) for leaf in leaves):
-            inner = [_with_flat_numbers(leaf, like) for leaf in leaves]
-            return jax.tree.structure(field, lambda f: isinstance(f, Function)).unflatten(inner)
+        leaves = jax.tree.leaves(field, _is_function)
+        if any(map(_is_function, leaves)):
+            return jax.tree.map(lambda f: _with_flat_numbers(f, like), field, is_leaf=_is_function)
         is_scalar = eqx.is_array_like(field) and jnp.ndim(field) == 0
         return field if is_scalar or not all(map(eqx.is_array, leaves)) else ravel(field, like)
 

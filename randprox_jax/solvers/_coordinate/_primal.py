@@ -68,7 +68,8 @@ class Plane(eqx.Module):
             tuple(term.probe(weights) for term in local),
             tuple(coupling.matrix.times(weights) for coupling in couplings),
         )
-        return cls(normal, weights, safe_divide(1, jnp.sum(normal * weights)), lower, upper, probes)
+        reach = safe_divide(1, jnp.sum(normal * weights))
+        return cls(normal, weights, reach, jnp.asarray(lower), jnp.asarray(upper), probes)
 
     def entry_prox(self, index: Array, v: Scalar, level: Scalar) -> Scalar:
         """One entry of the prox, from that of v."""
@@ -82,7 +83,7 @@ class Plane(eqx.Module):
         move: Move,
     ) -> Scalar:
         """How much a step changed the level, given each term with its cache after that step."""
-        rise = read(self.normal, move.pick.index) * move.size
+        rise = read(self.normal, move.pick.column) * move.size
         for (term, cache), probe in zip(terms, self.probes[0], strict=True):
             rise -= term.shift(probe, cache, move)
         for (coupling, duals), probe in zip(couplings, self.probes[1], strict=True):

@@ -15,9 +15,10 @@ from ..._core.types import Like, Scalar
 from ...functions import Composed, Function, LeastSquares, Linear, Quadratic, SquaredNorm, Zero
 from ...functions._scaled import Scaled
 from ...functions._sum import Sum
-from ._columns import Columns, Entry, Pick, Rows
+from ._columns import Columns, Entry, Pick
 from ._flat import Flat, ravel, read, unravel
 from ._pieces import Separable, as_separable, parts, parts_with_rows, unscaled
+from ._rows import Rows
 
 
 class Move(NamedTuple):
@@ -84,7 +85,7 @@ class EntrywiseTerm(LocalTerm):
         return jnp.where(inside, self.piece.at(own).grad(x), 0)
 
     def slope(self, x: Flat, cache: None, pick: Pick | None) -> Array:
-        index = jnp.arange(len(x)) if pick is None else pick.index
+        index = jnp.arange(len(x)) if pick is None else pick.column
         return self._derivative(index, read(x, index))
 
     def curvatures(self) -> Curvatures:
@@ -96,7 +97,7 @@ class EntrywiseTerm(LocalTerm):
         return weights
 
     def shift(self, probe: Flat, cache: None, move: Move) -> Scalar:
-        i = move.pick.index
+        i = move.pick.column
         return read(probe, i) * (self._derivative(i, move.new) - self._derivative(i, move.old))
 
 
@@ -155,7 +156,7 @@ class QuadraticTerm(LocalTerm):
         return self.matrix.times(weights)
 
     def shift(self, probe: Flat, cache: None, move: Move) -> Scalar:
-        return read(probe, move.pick.index) * move.size
+        return read(probe, move.pick.column) * move.size
 
 
 class EntireTerm(Term):
@@ -166,7 +167,8 @@ class EntireTerm(Term):
 
     def slope(self, x: Flat, cache: None, pick: Pick | None) -> Array:
         like = self.space.like
-        return read(ravel(self.function.grad(unravel(x, like)), like), pick and pick.index)
+        gradient = ravel(self.function.grad(unravel(x, like)), like)
+        return gradient if pick is None else read(gradient, pick.column)
 
     def curvatures(self) -> Curvatures:
         like = self.space.like

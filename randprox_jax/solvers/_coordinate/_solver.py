@@ -15,12 +15,12 @@ from ...functions._entrance import fitted
 from ...operators import Operator, Stack, as_operator
 from ...problem import Problem
 from .._base import Solver
-from ._columns import Rows
 from ._coupling import Coupling
 from ._flat import Flat, ravel
 from ._kernel import CoordinateStepper
 from ._pieces import as_piece, parts, parts_with_rows
 from ._primal import Plane, members
+from ._rows import Rows
 from ._smooth import smooth_terms
 from ._steps import choose_steps, curvatures, long_steps, shared_steps
 
@@ -106,7 +106,7 @@ class CoordinatePrimalDual(Solver):
             conditions += [long_steps(gamma, steps.bound)] if self.check_steps else []
         if self.tau is not None:
             conditions += [shared_steps("tau", "h", c.conjugate, c.tau) for c in couplings]
-        return CoordinateStepper(
+        return CoordinateStepper(  # type: ignore[call-arg]
             problem=problem,
             terms=terms,
             couplings=couplings,

@@ -48,7 +48,6 @@ def relative_gap_within(passes, samples, labels, C):
         # Any feasible point gives a bound. It is tightest if entries at a bound stay there.
         feasible = svm_feasible(labels, C, x, np.where((x > 0) & (x < C), 1, 1e-6))
         gap = 1 - svm_dual_value(samples, labels, feasible) / svm_primal(samples, labels, C, x)
-        print(gap)
         if gap <= 1e-4:
             break
     return gap
@@ -92,7 +91,6 @@ def test_long_steps_beat_short_ones_and_sdca_on_an_svm():
         gap(CoordinatePrimalDual(gamma=1.0, check_steps=False), intercept=False),
         gap(CoordinatePrimalDual(tau=0.1 / n)),
     ]
-    print(gaps)
     assert np.abs(np.log10(gaps) - np.log10([3e-4, 6e-4, 1e-2, 1.2e-2, 4e-3])).max() < 1
     assert 3 * max(gaps[:2]) < min(gaps[2:])
 

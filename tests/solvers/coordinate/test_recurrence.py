@@ -82,8 +82,8 @@ def test_algorithm_3_matches_numpy():
     "g",
     [
         fn.L1Norm(0.1),
-        fn.Hyperplane(1, 2),
-        fn.GroupNorm(cases.GROUPS),
+        pytest.param(fn.Hyperplane(1, 2), marks=pytest.mark.slow),
+        pytest.param(fn.GroupNorm(cases.GROUPS), marks=pytest.mark.slow),
     ],
 )
 def test_gradient_through_steps_matches_differences(g):
@@ -136,7 +136,9 @@ def test_refresh_undoes_the_drift_of_float32():
     np.testing.assert_allclose(fresh.caches[0], A @ fresh.x, atol=1e-6)
     (duals,) = fresh.duals
     np.testing.assert_allclose(duals.image, K @ fresh.x, atol=1e-6)
-    np.testing.assert_allclose(duals.u, (duals.copies * (K.T != 0)).sum(0) / [3, 4], atol=1e-6)
+    np.testing.assert_allclose(
+        duals.u, np.mean(np.asarray(duals.copies), 0, where=K.T != 0), atol=1e-6
+    )
     np.testing.assert_allclose(
         duals.squares, np.sum((duals.u + stepper.tau * duals.image) ** 2), 1e-5
     )
