@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._core.extras import import_extra
 
-__all__ = ["convergence"]
+__all__ = ["contraction", "convergence", "curves"]
 
 
 def convergence(histories: Mapping[str, Any], against: str = "steps", ax: Any = None) -> Any:
@@ -25,12 +26,61 @@ def convergence(histories: Mapping[str, Any], against: str = "steps", ax: Any = 
         raise ValueError(f"against must be one of {choices}, got {against!r}")
     if missing := [label for label, history in histories.items() if history is None]:
         raise ValueError(f"{missing[0]!r} has no history. Solve with history=True.")
-    if ax is None:
-        _, ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    ax = _axes(ax)
     for label, history in histories.items():
         residual = np.maximum(history.primal_residual, history.dual_residual)
         ax.semilogy(np.asarray(getattr(history, against)).T, residual.T, marker=".", label=label)
-    ax.set(xlabel=against.replace("_", " "), ylabel="optimality residual")
+    return _labeled(ax, against.replace("_", " "), "optimality residual")
+
+
+def contraction(
+    steps: ArrayLike,
+    mean: ArrayLike,
+    bound: ArrayLike,
+    bands: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+    reliable_steps: float = np.inf,
+    ax: Any = None,
+) -> Any:
+    """The mean of a Lyapunov function beside its bound, on a logarithmic axis.
+
+    Args:
+        steps: the step numbers, with an entry of `mean` and `bound` for each.
+        bands: the lower and the upper edge of each band to shade, by its label.
+        reliable_steps: beyond this step the mean is dotted.
+        ax: Matplotlib axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+    """
+    ax, steps, mean = _axes(ax), np.asarray(steps), np.asarray(mean)
+    before, after = steps <= reliable_steps, steps >= reliable_steps
+    ax.semilogy(steps[before], mean[before], color="C0", label="mean")
+    if not before.all():
+        ax.semilogy(steps[after], mean[after], ":", color="C0", label="mean, not reliable")
+    for number, (label, edges) in enumerate((bands or {}).items()):
+        ax.fill_between(steps, *edges, color=f"C{number}", alpha=0.25, linewidth=0, label=label)
+    ax.semilogy(steps, bound, "--", color="black", label="bound")
+    return _labeled(ax, "steps", "Lyapunov function")
+
+
+def curves(
+    lines: Mapping[str, tuple[ArrayLike, ArrayLike]], xlabel: str, ylabel: str, ax: Any = None
+) -> Any:
+    """A line through each pair (x, y), by its label, on a logarithmic y axis. Returns the axes."""
+    ax = _axes(ax)
+    for label, (x, y) in lines.items():
+        ax.semilogy(x, y, label=label)
+    return _labeled(ax, xlabel, ylabel)
+
+
+def _axes(ax: Any) -> Any:
+    if ax is None:
+        _, ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    return ax
+
+
+def _labeled(ax: Any, xlabel: str, ylabel: str) -> Any:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.3)
     ax.legend()
     return ax

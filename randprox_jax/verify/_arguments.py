@@ -1,0 +1,14 @@
+"""Checks on arguments that `check` and `sweep` share."""
+
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from ..driver._solve import _checked_key
+
+
+def require_key(key: Any) -> PRNGKeyArray:
+    """One key, in the typed form."""
+    if (checked := _checked_key(key)) is None:
+        raise TypeError("key must be a `jax.random.key(seed)`, got None")
+    return checked

@@ -1,0 +1,169 @@
+"""The entrance: one call that gathers the evidence and gives a verdict."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from .._core import dtypes
+from .._core.checks import is_concrete, require_count
+from .._core.types import Numbers, Scalar
+from ..problem import Problem
+from ..solvers import Solver, Stepper
+from ..solvers._base import State
+from ._arguments import require_key
+from ._chart import Allowance, Chart
+from ._claim import Claim, Overrides
+from ._compile import briefly_compiled
+from ._evidence import weigh
+from ._one_step import Inequality, evaluate, listed, sample_size
+from ._reference import Point, Reference, reference_point
+from ._report import Report
+from ._runs import Sample, judge_runs, simulate
+from ._search import Polar, search, start_count
+from ._verdict import decide
+
+_ORIGINS = ("search", "random", "runs")
+_RUN_STATES, _RANDOM_STATES = 32, 64
+
+
+def check(
+    problem: Problem,
+    solver: Solver | Stepper,
+    *,
+    key: PRNGKeyArray,
+    seeds: int = 1024,
+    steps: int = 500,
+    rate: ArrayLike | None = None,
+    lyapunov: Callable[[State, Any], Scalar] | None = None,
+    descent: Callable[[State, State, Any], Scalar] | None = None,
+    noise: ArrayLike | None = None,
+    solution: Any = None,
+    x0: Numbers | None = None,
+    u0: Numbers | None = None,
+) -> Report:
+    """Test E[Psi(next) + descent] <= rate * Psi + noise, which should hold from every state.
+
+    The expectation is summed over the outcomes of a step, or sampled if there are too many: at
+    states of a run, at random states, and at the worst that a search finds. The mean of Psi over
+    many runs is compared with rate^t Psi_0. By default the claim is the stepper's `guarantee`.
+
+    Args:
+        problem: the instance. Small ones are searched best.
+        solver: the method, or a stepper for this problem.
+        key: the only source of randomness.
+        seeds: the number of runs.
+        steps: the length of each.
+        rate: a rate to test in place of the proven rate and descent term.
+        lyapunov: a Psi of your own, `lyapunov(state, solution)`. It needs `rate`.
+        descent: a descent term of your own, `descent(state, following, solution)`.
+        noise: a constant term of your own.
+        solution: a `Solution` or a pair (x, u) to measure from. By default one is computed.
+            Either is judged by its optimality residuals, and its error allowed for.
+        x0: where the runs start: at zero by default, or at random if zero is the solution.
+        u0: the multiplier they start with.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an `rp.Problem`, got {type(problem).__name__}")
+    if not isinstance(solver, Solver | Stepper):
+        raise TypeError(f"solver must be a method or a stepper, got {solver!r:.60}")
+    if not is_concrete((problem, solver, key, rate)):
+        raise TypeError("check cannot run under jit or vmap. For batches, use `sweep`.")
+    seeds, steps = require_count("seeds", seeds), require_count("steps", steps)
+    key, own = require_key(key), Overrides(rate, noise, lyapunov, descent)
+    problem = problem.shaped_by(x0)
+    stepper = solver.bind(problem) if isinstance(solver, Solver) else solver
+    point = reference_point(problem, stepper, solution)
+    setting = _prepare(problem, stepper, point, lyapunov, descent, dtypes.as_inexact((x0, u0)), key)
+    claim, chart, outcomes, start = setting.claim, setting.chart, setting.outcomes, setting.start
+    claimed, added, keeps_descent = own.numbers(claim.guarantee)
+    allowance = Allowance(*map(float, chart.allowance))
+    run_key, search_key, sample_key, bits = setting.keys
+
+    inequality = Inequality(claim, chart, np.asarray(added, problem.dtype), np.array(keeps_descent))
+    generator, count = np.random.default_rng(np.asarray(bits)), start_count(inequality, outcomes)
+    starts, others = (Polar.random(generator, n, chart.scales) for n in (count, _RANDOM_STATES))
+    found = jax.device_get(search(inequality, outcomes, starts, others, search_key))
+    if x0 is None and u0 is None and float(setting.first_value) <= allowance.at(0.0):
+        start = _member(found, count + int(np.argmin(np.abs(others.log_distance))))
+    sample = simulate(claim, start, run_key, seeds, steps)
+    visited, ages = _along_run(sample)
+    states = jax.tree.map(lambda *parts: np.concatenate(parts), found, visited)
+    origins = np.repeat(_ORIGINS, [count, _RANDOM_STATES, _RUN_STATES])
+    ages = np.concatenate([np.zeros(count + _RANDOM_STATES), ages])
+    samples = sample_size(start) if outcomes is None else None
+    sides, squares = evaluate(inequality, states, samples or outcomes, sample_key)
+
+    evidence = weigh(sides, squares, ages, allowance, claimed, added, samples)
+    runs, run_notes = judge_runs(sample, claimed, added, allowance, setting.is_random)
+    is_claimed = rate is not None or bool(claim.guarantee and claim.guarantee.theorem)
+    verdict, notes = decide(
+        evidence, runs, claimed, is_claimed, chart, float(setting.residual), problem.dtype
+    )
+    worst = evidence.worst()
+    return Report(
+        verdict=verdict,
+        statement=own.statement(claim.guarantee),
+        rate=claimed,
+        noise=added,
+        worst_ratio=float(evidence.ratio[worst]),
+        worst_interval=(float(evidence.lower[worst]), float(evidence.upper[worst])),
+        worst_state=_member(states, worst),
+        ratios={name: float(evidence.ratio[evidence.worst(origins == name)]) for name in _ORIGINS},
+        states=len(origins),
+        outcomes=samples or len(outcomes.probabilities),
+        is_exact=samples is None,
+        reference_residual=float(setting.residual),
+        runs=runs,
+        notes=(*notes, *run_notes),
+    )
+
+
+class _Setting(NamedTuple):
+    claim: Claim
+    chart: Chart
+    outcomes: Any
+    start: State
+    first_value: Scalar
+    residual: Scalar
+    is_random: bool
+    keys: tuple[Array, ...]
+
+
+@briefly_compiled
+def _prepare(
+    problem: Problem,
+    stepper: Stepper,
+    point: Point,
+    lyapunov: Any,
+    descent: Any,
+    given_start: tuple[Any, Any],
+    key: PRNGKeyArray,
+) -> _Setting:
+    start = stepper.init(*given_start)
+    steps = Point(*stepper.trial_steps(start))
+    reference = Reference.of(problem, point, *steps)
+    claim = Claim.of(stepper, reference.point, lyapunov, descent)
+    *keys, last = jax.random.split(key, 4)
+    return _Setting(
+        claim=claim,
+        chart=Chart.of(claim, reference, start, steps),
+        outcomes=listed(stepper, start),
+        start=start,
+        first_value=claim.lyapunov(start),
+        residual=reference.residual,
+        is_random=stepper.is_random,
+        keys=(*keys, jax.random.key_data(last)),
+    )
+
+
+def _member(states: State, index: int) -> State:
+    return jax.tree.map(lambda leaf: leaf[index, ...], states)
+
+
+def _along_run(sample: Sample) -> tuple[State, np.ndarray]:
+    """States of one run, denser early on, before it has converged; and their step numbers."""
+    places = np.geomspace(1, len(sample.steps), _RUN_STATES).round().astype(int) - 1
+    return jax.tree.map(lambda leaf: leaf[places], sample.states), sample.steps[places]

@@ -1,0 +1,105 @@
+"""What is to be checked: a stepper's guarantee, with any parts replaced by the user's own."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._core.checks import Checked, Requirement, nonnegative, require_scalar
+from .._core.dtypes import as_optional_inexact
+from .._core.types import Scalar
+from ..solvers import Guarantee, Stepper
+from ..solvers._base import State
+from ._reference import Point
+
+
+class Overrides(Checked):
+    """The parts of the claim that the user gave."""
+
+    rate: Scalar | None = eqx.field(converter=as_optional_inexact)
+    noise: Scalar | None = eqx.field(converter=as_optional_inexact)
+    lyapunov: Callable[[State, Point], Scalar] | None
+    descent: Callable[[State, State, Point], Scalar] | None
+
+    def requirements(self) -> Iterator[Requirement]:
+        for name in ("lyapunov", "descent"):
+            if not ((value := getattr(self, name)) is None or callable(value)):
+                raise TypeError(f"{name} must be a function, got {value!r:.60}")
+        if self.lyapunov is not None and self.rate is None:
+            raise ValueError("A lyapunov function of your own needs its rate; 1 means no growth.")
+        for name in ("rate", "noise"):
+            if (value := getattr(self, name)) is not None:
+                require_scalar(name, value)
+                yield from nonnegative(name, value)
+        if self.rate is not None:
+            yield Requirement(self.rate <= 1, "rate must be at most 1, got {}", self.rate)
+
+    def numbers(self, guarantee: Guarantee | None) -> tuple[float, float, bool]:
+        """The rate, the noise, and whether the guarantee's own descent term counts."""
+        if guarantee is None or self.lyapunov is not None:
+            assert self.rate is not None
+            return float(self.rate), 0.0 if self.noise is None else float(self.noise), False
+        rate = guarantee.rate if self.rate is None else self.rate
+        noise = guarantee.noise if self.noise is None else self.noise
+        return float(rate), float(noise), self.rate is None
+
+    def statement(self, guarantee: Guarantee | None) -> str:
+        """The claim in words."""
+        if guarantee is None or self.lyapunov is not None:
+            return "A claim of your own, for your own Psi."
+        if self.rate is None and self.noise is None and self.descent is None:
+            return guarantee.statement
+        return f"A claim of your own, for the Psi of this theorem: {guarantee.statement}"
+
+
+class Claim(eqx.Module):
+    """The functions in E[lyapunov(next) + descent] <= rate * lyapunov + noise.
+
+    Without a guarantee, the free coordinates are the x and u that `init` takes.
+    """
+
+    stepper: Stepper
+    guarantee: Guarantee | None
+    solution: Point
+    own_lyapunov: Callable[[State, Point], Scalar] | None
+    own_descent: Callable[[State, State, Point], Scalar] | None
+
+    @classmethod
+    def of(cls, stepper: Stepper, solution: Point, lyapunov: Any, descent: Any) -> "Claim":
+        guarantee = None
+        if type(stepper).guarantee is not Stepper.guarantee:
+            guarantee = stepper.guarantee(solution)
+        elif lyapunov is None:
+            raise ValueError(
+                f"{type(stepper).__name__} states no guarantee. Pass lyapunov= and rate=, or "
+                "define its method `guarantee`."
+            )
+        return cls(stepper, guarantee, solution, lyapunov, descent)
+
+    def lyapunov(self, state: State) -> Scalar:
+        if self.own_lyapunov is not None:
+            return self._scalar("lyapunov", self.own_lyapunov(state, self.solution))
+        assert self.guarantee is not None
+        return self._scalar("lyapunov", self.guarantee.lyapunov(state))
+
+    def descent(self, state: State, following: State, keeps_proven: Array) -> Scalar:
+        if self.own_descent is not None:
+            return self._scalar("descent", self.own_descent(state, following, self.solution))
+        if self.guarantee is None or self.own_lyapunov is not None:
+            return self._scalar("descent", 0.0)
+        proven = self._scalar("descent", self.guarantee.descent(state, following))
+        return jnp.where(keeps_proven, proven, 0)
+
+    def coordinates(self, state: State) -> PyTree[Array]:
+        return (state.x, state.u) if self.guarantee is None else self.guarantee.coordinates(state)
+
+    def state(self, coordinates: PyTree[Array]) -> State:
+        if self.guarantee is None:
+            return self.stepper.init(*coordinates)
+        return self.guarantee.state(coordinates)
+
+    def _scalar(self, name: str, value: Any) -> Scalar:
+        require_scalar(f"The value of {name}", value)
+        return jnp.asarray(value, self.stepper.problem.dtype)
