@@ -74,7 +74,10 @@ class _Quantizer(Randomizer):
         return jax.random.uniform(key, (_coordinates(blocks),), blocks.problem.dtype)
 
     def second_moment(self, blocks: Blocks) -> SecondMoment:
-        return SecondMoment(1.0, self.omega(blocks) * jnp.max(_row_bounds(blocks)))
+        rows = _row_bounds(blocks)
+        return SecondMoment(
+            1.0, self.omega(blocks) * (rows if self.acts_by_block else jnp.max(rows))
+        )
 
 
 class NaturalCompression(_Quantizer):

@@ -33,22 +33,35 @@ class Averaged(Solver):
 
 
 class Means(NamedTuple):
-    """The means of `length` iterates. `dual` is that of u, or of v if the method has no u."""
+    """The means of `length` iterates.
+
+    Attributes:
+        dual: the mean of u, or of v if the method has no u.
+        owed: what rounding has kept out of x and dual. Without it, a mean in float32 would stop
+            moving after a few thousand steps.
+    """
 
     x: Vector
     dual: Vector
+    owed: tuple[Vector, Vector]
     length: Index
 
     @classmethod
     def of(cls, state: State) -> "Means":
-        return cls(state.x, state.v if state.u is None else state.u, jnp.ones((), int))
+        pair = _averaged_parts(state)
+        return cls(*pair, tree.zeros(pair), jnp.ones((), int))
 
     def including(self, state: State) -> "Means":
-        count = self.length + (self.length < jnp.iinfo(self.length.dtype).max)
-        old, new = self[:2], Means.of(state)[:2]
-        share = 1 / count.astype(dtypes.precision(old))
-        x, dual = tree.add_scaled(old, share, tree.subtract(new, old))
-        return Means(x, dual, count)
+        length = self.length + (self.length < jnp.iinfo(self.length.dtype).max)
+        old = self.x, self.dual
+        share = 1 / length.astype(dtypes.precision(old))
+        due = tree.add_scaled(self.owed, share, tree.subtract(_averaged_parts(state), old))
+        x, dual = new = tree.add(old, due)
+        return Means(x, dual, tree.subtract(due, tree.subtract(new, old)), length)
+
+
+def _averaged_parts(state: State) -> tuple[Vector, Vector]:
+    return state.x, state.v if state.u is None else state.u
 
 
 class AveragedState(eqx.Module):
@@ -78,16 +91,19 @@ class AveragedStepper(Stepper):
 
     inner: Stepper
 
-    @property
-    def problem(self) -> Problem:  # type: ignore[override]
+    def __init__(self, inner: Stepper):
+        self.inner = inner
+
+    @property  # type: ignore[misc]
+    def problem(self) -> Problem:
         return self.inner.problem
 
-    @property
-    def gamma(self) -> Step:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def gamma(self) -> Step:
         return self.inner.gamma
 
-    @property
-    def tau(self) -> Step:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def tau(self) -> Step:
         return self.inner.tau
 
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> AveragedState:
@@ -126,7 +142,7 @@ class AveragedStepper(Stepper):
 
     def guarantee(self, solution: Pair) -> Guarantee:
         inner = self.inner.guarantee(solution)
-        return _OfLastState(inner, inner.theorem, inner.rate, inner.noise)
+        return _OfLastState(inner.theorem, inner.rate, inner.noise, inner)
 
     def work(self, draw: Draw) -> Work:
         return self.inner.work(draw)
@@ -150,10 +166,10 @@ class AveragedStepper(Stepper):
 class _OfLastState(Guarantee):
     """The method's own guarantee. Summed over the steps, its `descent` bounds the means."""
 
-    inner: Guarantee
     theorem: Int[Array, ""]
     rate: Scalar
     noise: Scalar
+    inner: Guarantee
 
     @property
     def statement(self) -> str:

@@ -1,6 +1,7 @@
 """Randomizers at work in RandProx."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -188,14 +189,14 @@ def test_float32_batches_and_reverse_mode(randomizer):
     np.testing.assert_allclose(slopes, [row] * 3, atol=1e-4)
 
 
-def test_a_deterministic_step_is_unsafe_with_a_coin():
-    problem = rp.Problem(f=fn.SquaredNorm(), h=fn.Point(0.0), like=1)
-    with pytest.raises(ValueError, match=r"tau is 2, but .* largest allowed is 0\.5"):
-        rp.RandProx(Bernoulli(0.25), gamma=0.5, tau=2.0).bind(problem)
-    solver = rp.RandProx(Bernoulli(0.25), gamma=0.5, tau=2.0, check_steps=False)
+AT_ORIGIN = rp.Problem(f=fn.SquaredNorm(), h=fn.Point(0.0), like=1)
+
+
+def moment_map(solver, order):
+    """The matrix that takes the moments of (x, u) of this order from one step to the next."""
 
     def jacobians():
-        stepper = solver.bind(problem)
+        stepper = solver.bind(AT_ORIGIN)
 
         def step(z, draw):
             state = stepper.apply(stepper.init(z[:1], z[1:]), draw)
@@ -204,9 +205,24 @@ def test_a_deterministic_step_is_unsafe_with_a_coin():
         draws, chances = stepper.outcomes()
         return jax.vmap(jax.jacfwd(step), (None, 0))(jnp.zeros(2), draws), chances
 
-    moments = sum(p * np.kron(M, M) for M, p in zip(*computed(jacobians), strict=True))
-    assert np.abs(np.linalg.eigvals(moments)).max() == pytest.approx(1.698, abs=1e-3)
-    assert one_step(solver, problem, ([0.0], [0.0]), [1.0], [0.0])[0] == 1
+    outcomes = zip(*computed(jacobians), strict=True)
+    return sum(p * functools.reduce(np.kron, [M] * order) for M, p in outcomes)
+
+
+def test_a_deterministic_step_is_unsafe_with_a_coin():
+    with pytest.raises(ValueError, match=r"tau is 2, but .* largest allowed is 0\.5"):
+        rp.RandProx(Bernoulli(0.25), gamma=0.5, tau=2.0).bind(AT_ORIGIN)
+    solver = rp.RandProx(Bernoulli(0.25), gamma=0.5, tau=2.0, check_steps=False)
+    assert np.abs(np.linalg.eigvals(moment_map(solver, 2))).max() == pytest.approx(1.698, abs=1e-3)
+    assert one_step(solver, AT_ORIGIN, ([0.0], [0.0]), [1.0], [0.0])[0] == 1
+
+
+def test_fourth_moments_can_grow_while_second_ones_shrink():
+    solver = rp.RandProx(Bernoulli(0.5), gamma=0.01, tau=50.0)
+    assert np.abs(np.linalg.eigvals(moment_map(solver, 2))).max() < 1
+    fourth = moment_map(solver, 4)
+    squared_divergence = [np.linalg.matrix_power(fourth, t)[0, 0] / 4 for t in (50, 100, 200)]
+    np.testing.assert_allclose(squared_divergence, [5.869, 282.3, 6.528e5], rtol=2e-4)
 
 
 @pytest.mark.parametrize(

@@ -147,6 +147,13 @@ def test_quantizer_on_complex_pytrees_at_extreme_sizes(randomizer):
     assert (at_zero == 0).all()
 
 
+def test_rounding_a_drawn_row_costs_one_eighth_whatever_the_other_rows():
+    blocks, tau = ROWS[0], np.array([200.0, 0.3, 5.0, 0.1, 0.1])
+    chain = Chain(Importance(P), NaturalCompression())
+    bound = computed(lambda: chain.bind(blocks).range_bound(blocks, jnp.asarray(tau)))
+    assert bound == pytest.approx(9 / 8 * (tau * ROW_SQUARES / P).max())
+
+
 def test_draws_have_the_stated_probabilities():
     blocks, count = ROWS[0], 100_000
 

@@ -71,6 +71,17 @@ def test_the_average_gets_below_the_noise_floor_of_sgd():
     assert errors[0] < 0.05 < errors[1]
 
 
+def test_a_mean_in_float32_keeps_moving():
+    problem, steps = rp.Problem(f=fn.SquaredNorm(center=np.float32([1]))), 99_999
+
+    def mean():
+        stepper = Averaged(rp.PDDY(gamma=1.0)).bind(problem)
+        return stepper.advance(stepper.init(), jax.random.key(0), steps).x
+
+    # The iterates are 0, 1, 1, 1, ...
+    np.testing.assert_allclose(computed(mean), np.float32([steps / (steps + 1)]), 2e-7, strict=True)
+
+
 def test_refusal():
     with pytest.raises(TypeError, match="Averaged needs a method"):
         Averaged(rp.PDDY)

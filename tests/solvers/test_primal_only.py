@@ -80,6 +80,26 @@ def test_recurrence_of_destroy(graph, W):
         assert_at(states, t, x, v)
 
 
+def test_a_randomizer_that_does_not_commute_would_leave_the_range():
+    class FirstEntry(rp.randomizers.Randomizer):
+        """One outcome of rand-1, passed off as commuting."""
+
+        is_all_or_nothing = True
+
+        def draw(self, key, blocks):
+            return ()
+
+        def apply(self, draw, r, blocks):
+            return r * np.array([2, 0])
+
+        def omega(self, blocks):
+            return 1.0
+
+    problem = rp.Problem(fn.SquaredNorm(center=[1.0, -1]), h=fn.Point(0.0), K=np.array([[1.0, -1]]))
+    states = path(RandPriLiCo(FirstEntry(), gamma=1.0, tau=0.25), problem, steps=1)[-1]
+    np.testing.assert_allclose(states.v[0], [0.5, 0])
+
+
 def test_the_rate_is_attained():
     problem = rp.Problem(f=fn.SquaredNorm(), h=fn.Point(0.0), K=np.array([[1.0, -1]]))
     solver = RandPriLiCo(Bernoulli(0.5), gamma=1.0, tau=0.25)

@@ -130,7 +130,7 @@ def _matrix_conditions(matrix: Operator, nodes: jax.ShapeDtypeStruct) -> list[Re
             f"{describe(domain)} to {describe(matrix.image(domain))}"
         )
     eigenvalues = estimate_eigenvalues(matrix, nodes)
-    slack = 64 * dtypes.epsilon(nodes) * abs(eigenvalues.upper)
+    slack = 64 * dtypes.epsilon(nodes) * jnp.abs(eigenvalues.upper)
     probe = jnp.sin(jnp.arange(1, nodes.shape[0] + 1, dtype=nodes.dtype) ** 2)
     skew = jnp.abs(matrix(probe) - matrix.adjoint(probe))
     sums = matrix(jnp.ones_like(probe))

@@ -99,4 +99,7 @@ def _bind(
 ) -> PrimalOnlyStepper:
     if general.tau is not None:
         require_scalar("tau", general.tau)
-    return PrimalOnlyStepper(problem, equations, general.bind(lifted), tuple(conditions))
+    with_u = general.bind(lifted)
+    return PrimalOnlyStepper(
+        problem, with_u.gamma, with_u.tau, equations, with_u, tuple(conditions)
+    )

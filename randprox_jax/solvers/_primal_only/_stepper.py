@@ -41,20 +41,14 @@ class PrimalOnlyStepper(Stepper):
     """
 
     problem: Problem
+    gamma: Scalar
+    tau: Scalar
     equations: Equations
     lifted: RandProxStepper
     conditions: Conditions
 
     def requirements(self) -> Conditions:
         return (*self.conditions, *self.lifted.requirements())
-
-    @property
-    def gamma(self) -> Scalar:  # type: ignore[override]
-        return self.lifted.gamma
-
-    @property
-    def tau(self) -> Scalar:  # type: ignore[override]
-        return self.lifted.tau
 
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> PrimalOnlyState:
         x, u = self.problem.start(x0, u0)
@@ -107,7 +101,7 @@ class PrimalOnlyStepper(Stepper):
     def guarantee(self, solution: Pair) -> Guarantee:
         x, u = _solution_pair(self, self.problem.start(solution.x)[0])
         lifted = self.lifted.guarantee(SimpleNamespace(x=x, u=u))
-        return _ThroughMultiplier(self.equations, lifted, lifted.theorem, lifted.rate, lifted.noise)
+        return _ThroughMultiplier(lifted.theorem, lifted.rate, lifted.noise, self.equations, lifted)
 
     def work(self, draw: Draw) -> Work:
         return self.lifted.work(draw)
@@ -132,11 +126,11 @@ class _ThroughMultiplier(Guarantee):
     So |u - u*|^2 is <v - v*, pinv(W) (v - v*)>, with v* = -grad f(x*) (RandProx, Theorem 6).
     """
 
-    equations: Equations
-    lifted: Guarantee
     theorem: Int[Array, ""]
     rate: Scalar
     noise: Scalar
+    equations: Equations
+    lifted: Guarantee
 
     @property
     def statement(self) -> str:

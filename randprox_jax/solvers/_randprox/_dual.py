@@ -13,7 +13,7 @@ from ..._core.derivatives import differentiated_as
 from ..._core.draws import Draw
 from ..._core.loops import repeat
 from ..._core.tables import Table, entry, take_rows
-from ..._core.types import Index, Indices, Step, Vector
+from ..._core.types import Index, Indices, Scalar, Step, Vector
 from ...functions import Function, SeparableSum
 from ...operators import Operator, Replicate
 from ...problem import Blocks
@@ -37,15 +37,19 @@ class DualStep(NamedTuple):
 
     Attributes:
         growth: 1 + omega.
-        pull: gamma (1 + omega), which is how far a change of u moves x.
     """
 
     blocks: Blocks
     conjugate: Function
     randomizer: Randomizer
+    gamma: Scalar
     tau: Float[Array, "*blocks"]
     growth: Float[Array, "*blocks"]
-    pull: Float[Array, "*blocks"]
+
+    @property
+    def pull(self) -> Float[Array, "*blocks"]:
+        """How far a change of u moves x."""
+        return self.gamma * self.growth
 
     def take(self, draw: Draw, iterates: Iterates) -> Iterates:
         """The step from xh and u, with only the proxes that this draw needs."""
@@ -58,8 +62,9 @@ class DualStep(NamedTuple):
         else:
             renewed = self._renew(selection, Iterates(primal, as_dual(u, selection, self.blocks)))
             d = self.randomizer.apply(draw, tree.subtract(settled(renewed.dual), u), self.blocks)
-        change = tree.divide(d, self.blocks.spread(self.growth))
-        return Iterates(self._absorb(primal, change), tree.add(u, change))
+        new = tree.add(u, tree.divide(d, self.blocks.spread(self.growth)))
+        # x and v follow what u really gained, so that a change lost to rounding moves nothing.
+        return Iterates(self._absorb(primal, tree.subtract(new, u)), new)
 
     def _renew(self, selection: Selection | None, iterates: Iterates) -> Iterates:
         """The step in which the selected blocks of u take their prox, and the others stay."""
@@ -85,7 +90,7 @@ class DualStep(NamedTuple):
         u, K = iterates.dual.settled(), self.blocks.row_operator(indices)
         old = take_rows(u, indices)
         new = self._row_prox(indices, old, trial.image(K))
-        pull = self._at_rows(self.pull, indices, old)
+        pull = tree.scale(self.gamma, self._at_rows(self.growth, indices, old))
         primal = iterates.primal.absorb(K, tree.subtract(new, old), pull)
         return Iterates(primal, Table.pending(u, indices, new))
 
@@ -98,7 +103,7 @@ class DualStep(NamedTuple):
             new = _dual_prox(conjugates[i], own.dual, trial.image(K), taus[i])
             return Iterates(own.primal.absorb(K, tree.subtract(new, own.dual), pulls[i]), new)
 
-        primal, u = trial, list(iterates.dual)
+        primal, u = trial, list(settled(iterates.dual))
         for i, K in enumerate(self.blocks.term_operators):
             is_drawn = selection[i] if is_flags(selection) else jnp.any(selection == i)
             primal, u[i] = when(is_drawn, partial(renew, i, K), Iterates(primal, u[i]))
@@ -160,7 +165,9 @@ def samples_rows(selection: Selection | None, blocks: Blocks) -> bool:
 
 def as_dual(u: Vector, selection: Selection | None, blocks: Blocks) -> Vector | Table:
     """u in the form that steps with such a selection take."""
-    return Table.of(u, len(selection)) if samples_rows(selection, blocks) else u
+    if selection is None or not samples_rows(selection, blocks):
+        return u
+    return Table.of(u, len(selection))
 
 
 def settled(dual: Vector | Table) -> Vector:

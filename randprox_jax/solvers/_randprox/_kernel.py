@@ -42,6 +42,22 @@ class RandProxStepper(Stepper):
     gamma: Scalar
     tau: Float[Array, "*blocks"]
     conditions: Conditions
+    growth: Float[Array, "*blocks"]
+
+    def __init__(
+        self,
+        problem: Problem,
+        conjugate: Function,
+        randomizer: Randomizer,
+        oracle: Oracle,
+        gamma: Scalar,
+        tau: Float[Array, "*blocks"],
+        conditions: Conditions,
+    ):
+        self.problem, self.conjugate, self.conditions = problem, conjugate, conditions
+        self.randomizer, self.oracle, self.gamma, self.tau = randomizer, oracle, gamma, tau
+        # 1 + omega is kept, so that a step reads one block's entry without forming all.
+        self.growth = 1 + jnp.asarray(randomizer.omega(Blocks(problem)), gamma.dtype)
 
     def requirements(self) -> Conditions:
         return self.conditions
@@ -84,9 +100,8 @@ class RandProxStepper(Stepper):
 
     @property
     def _dual_step(self) -> DualStep:
-        growth = 1 + jnp.asarray(self.randomizer.omega(self.blocks), self.gamma.dtype)
         return DualStep(
-            self.blocks, self.conjugate, self.randomizer, self.tau, growth, self.gamma * growth
+            self.blocks, self.conjugate, self.randomizer, self.gamma, self.tau, self.growth
         )
 
     @property
@@ -149,5 +164,5 @@ class RandProxStepper(Stepper):
     def trial_steps(self, state: RandProxState) -> tuple[Step, Step]:
         # Skipping shortens tau by the factor p, which a step that never skips can take back.
         only_skips = self.randomizer.keeps_or_drops and self.selection_like is None
-        tau = self.tau * self._dual_step.growth if only_skips else self.tau
+        tau = self.tau * self.growth if only_skips else self.tau
         return self.gamma, self.blocks.spread(tau)

@@ -108,7 +108,7 @@ def _balanced_probability(unskipped: RandProxStepper) -> Scalar:
     constants = Constants.of(unskipped.blocks, unskipped.randomizer, unskipped.oracle)
     coupling = constants.coupling
     if is_linearly_constrained(problem):
-        coupling = problem.K.spectrum().smallest_positive
+        coupling = jnp.asarray(problem.K.spectrum().smallest_positive, gamma.dtype)
     gap = jnp.minimum(constants.primal_gap(gamma), constants.forward.memory_gap(gamma))
     # Skipping shortens tau to p tau, and the dual gap becomes p^2 (a + b) / (1 + p a).
     a, b = 2 * tau * constants.finite_mu_conjugate(tau), gamma * tau * coupling
