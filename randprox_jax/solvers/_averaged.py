@@ -95,7 +95,7 @@ class AveragedStepper(Stepper):
         self.inner = inner
 
     @property  # type: ignore[misc]
-    def problem(self) -> Problem:
+    def problem(self) -> Problem:  # type: ignore[override]
         return self.inner.problem
 
     @property  # type: ignore[misc]
