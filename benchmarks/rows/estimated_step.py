@@ -18,7 +18,7 @@ STEP = 0.01
 
 def _data(rows, tiny):
     """The rows, the labels, the number of samples to draw, and a measure of an answer's error."""
-    rows, samples = (rows // 100, 60_000) if tiny else (rows, 3_000_000)
+    rows, samples = (rows // 100, 200_000) if tiny else (rows, 3_000_000)
     random = np.random.default_rng(0)
     A = random.normal(size=(rows, COLUMNS)) / np.sqrt(COLUMNS)
     labels = np.sign(A[:, 0] + 0.1 * random.normal(size=rows))

@@ -61,8 +61,15 @@ class CondatVu(WholeProxSolver):
         if self.check_steps:
             # First with tau = 0, so that a gamma that no tau could save gets the blame.
             conditions += [_condition(forward, gamma, own, square) for own in (0 * tau, tau)]
-        conjugate = problem.h.conjugate().factorized()
-        return CondatVuStepper(problem, conjugate, oracle, gamma, tau, tuple(conditions), self.form)
+        return CondatVuStepper(
+            problem=problem,
+            conjugate=problem.h.conjugate().factorized(),
+            oracle=oracle,
+            gamma=gamma,
+            tau=tau,
+            conditions=tuple(conditions),
+            form=self.form,
+        )
 
     def _steps(self, forward: Forward, square: Scalar) -> tuple[Scalar, Scalar]:
         """Steps that split 1/gamma into a part for f and a part for K."""

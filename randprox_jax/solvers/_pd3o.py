@@ -67,8 +67,14 @@ class PD3O(WholeProxSolver):
         tau = product / gamma if tau is None else tau
         if self.check_steps:
             conditions += [constants.forward.condition(gamma), _dual_condition(gamma, tau, square)]
-        conjugate = problem.h.conjugate().factorized()
-        return PD3OStepper(problem, conjugate, oracle, gamma, tau, tuple(conditions))
+        return PD3OStepper(
+            problem=problem,
+            conjugate=problem.h.conjugate().factorized(),
+            oracle=oracle,
+            gamma=gamma,
+            tau=tau,
+            conditions=tuple(conditions),
+        )
 
 
 def _dual_condition(gamma: Scalar, tau: Scalar, square: Scalar) -> Requirement:

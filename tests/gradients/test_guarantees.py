@@ -9,13 +9,10 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
+from randprox_jax import PD3O, CondatVu, LiCoSGD, randomizers
 from randprox_jax import functions as fn
-from randprox_jax import randomizers
 from randprox_jax._core import tree
 from randprox_jax.gradients import SAGA, SGD, Exact, LooplessSVRG
-from randprox_jax.solvers._condat_vu import CondatVu
-from randprox_jax.solvers._licosgd import LiCoSGD
-from randprox_jax.solvers._pd3o import PD3O
 from tests.gradients.shared import DIFFERENCE, A, B, D, N, displacements, quickly
 from tests.solvers.contract import expected_step
 

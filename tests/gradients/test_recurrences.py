@@ -6,11 +6,9 @@ import optax
 import pytest
 
 import randprox_jax as rp
+from randprox_jax import PD3O, CondatVu, LiCoSGD
 from randprox_jax import functions as fn
 from randprox_jax.gradients import SGD
-from randprox_jax.solvers._condat_vu import CondatVu
-from randprox_jax.solvers._licosgd import LiCoSGD
-from randprox_jax.solvers._pd3o import PD3O
 from tests.gradients.shared import DIFFERENCE as K
 from tests.gradients.shared import ESTIMATORS, A, B, N, quickly
 

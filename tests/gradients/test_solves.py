@@ -12,13 +12,11 @@ import pytest
 import scipy.sparse
 
 import randprox_jax as rp
+from randprox_jax import PD3O, CondatVu, randomizers
 from randprox_jax import functions as fn
 from randprox_jax import operators as op
-from randprox_jax import randomizers
 from randprox_jax._core.programs import Program
 from randprox_jax.gradients import SAGA, SGD, LooplessSVRG
-from randprox_jax.solvers._condat_vu import CondatVu
-from randprox_jax.solvers._pd3o import PD3O
 from tests.data import libsvm
 from tests.gradients.shared import ESTIMATORS, L_MAX, MU, A, B, N, quickly
 from tests.gradients.test_guarantees import X, nonsmooth, smooth

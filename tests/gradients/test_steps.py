@@ -8,13 +8,11 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
+from randprox_jax import PD3O, CondatVu, LiCoSGD
 from randprox_jax import functions as fn
 from randprox_jax._core.checks import is_valid
 from randprox_jax._core.dtypes import inexact_leaves
 from randprox_jax.gradients import SAGA, SGD, Exact, LooplessSVRG
-from randprox_jax.solvers._condat_vu import CondatVu
-from randprox_jax.solvers._licosgd import LiCoSGD
-from randprox_jax.solvers._pd3o import PD3O
 from tests.gradients.shared import DIFFERENCE, L_MAX, MU, A, B, L, quickly
 from tests.solvers.contract import expected_step
 

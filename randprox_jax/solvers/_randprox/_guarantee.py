@@ -79,7 +79,7 @@ class RandProxGuarantee(EstimatedGuarantee):
             is_better = own_gap > jnp.maximum(gap, 0)
             gap, theorem, (primal_weight, dual_weight) = tree.where(
                 is_better,
-                (own_gap, _POINT_SAGA, own_weights),
+                (own_gap, jnp.array(_POINT_SAGA), own_weights),
                 (gap, theorem, (primal_weight, dual_weight)),
             )
         convex = jnp.where(forward.share(gamma) > 0, _CONVEX, _NONE)
@@ -88,7 +88,8 @@ class RandProxGuarantee(EstimatedGuarantee):
         theorem = jnp.where(
             gap > 0, theorem, jnp.where(is_empty & (primal_gap > 0), _DISTANCE, convex)
         )
-        is_safe = dual_condition(gamma, tau, stepper.randomizer.range_bound(blocks, tau)).holds
+        load = jnp.asarray(stepper.randomizer.range_bound(blocks, tau))
+        is_safe = dual_condition(gamma, tau, load).holds
         is_safe &= not stepper.oracle.has_schedule
         shrink = jnp.where(theorem == _CONVEX, 1, 1 + 2 * gamma * constants.mu_g)
         return RandProxGuarantee(
