@@ -1,7 +1,17 @@
 """The one loop that runs every method, and what it returns."""
 
+from ._adjoints import ImplicitAdjoint, UnrolledAdjoint
+from ._auto import Auto
 from ._result import Result, SolveError
 from ._solution import Solution
 from ._solve import solve
 
-__all__ = ["Result", "Solution", "SolveError", "solve"]
+__all__ = [
+    "Auto",
+    "ImplicitAdjoint",
+    "Result",
+    "Solution",
+    "SolveError",
+    "UnrolledAdjoint",
+    "solve",
+]

@@ -14,8 +14,11 @@ from .._core.checks import is_concrete, require_count, require_scalar
 from .._core.shapes import describe, same_shapes
 from .._core.types import Index, Numbers
 from ..problem import Problem
-from ..solvers import PDDY, Solver, Stepper
+from ..solvers import Solver, Stepper
 from ..solvers._base import State, Work
+from ._adjoints import Adjoint, ImplicitAdjoint, Run
+from ._adjoints._base import is_transformed, without_tangents
+from ._auto import Auto
 from ._loop import Loop, Settings
 from ._result import Result, SolveError
 from ._solution import Solution
@@ -36,6 +39,7 @@ def solve(
     atol: ArrayLike | None = None,
     max_steps: int | Index | None = None,
     throw: bool = True,
+    adjoint: Adjoint = ImplicitAdjoint(),  # noqa: B008
     history: bool | int = False,
     progress: bool = False,
 ) -> Solution:
@@ -43,7 +47,7 @@ def solve(
 
     Args:
         problem: what to solve.
-        solver: the method; PDDY by default.
+        solver: the method; by default `Auto`, which chooses and tunes one.
         key: the only source of randomness. A random method needs one.
         x0: the starting point; zero by default.
         u0: the starting multiplier, shaped like Kx; zero by default.
@@ -53,6 +57,7 @@ def solve(
         atol: an absolute tolerance that is added to it; 0 by default.
         max_steps: by default 100,000 steps or 10,000 passes over the blocks, whichever is more.
         throw: whether failure raises. If not, look at `result`; each member of a batch has its own.
+        adjoint: how the solution is differentiated: `ImplicitAdjoint` or `UnrolledAdjoint`.
         history: True to record up to 256 checks, or the number to record.
         progress: whether to show a progress bar.
 
@@ -62,16 +67,36 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an `rp.Problem`, got {type(problem).__name__}")
-    solver = PDDY() if solver is None else solver
+    solver = Auto() if solver is None else solver
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a method such as `rp.RandProx()`, got {solver!r}")
+    if isinstance(solver, Auto):
+        solver = solver.given_key(key is not None)
+    if not isinstance(adjoint, Adjoint):
+        raise TypeError(
+            f"adjoint must be `rp.ImplicitAdjoint()` or `rp.UnrolledAdjoint()`, got {adjoint!r:.60}"
+        )
     if state is not None and (x0 is not None or u0 is not None):
         raise ValueError("Pass either `state`, or `x0` and `u0`, not both")
     problem = problem.shaped_by(x0 if state is None else getattr(state, "x", None))
     settings = _settings(problem.dtype, rtol, atol, max_steps, history, progress)
-    start = dtypes.as_inexact((x0, u0))
-    solution = _run(solver.bind(problem), settings, _checked_key(key), start, state)
-    return _raise_on_failure(solution) if throw else solution
+    key, start = _checked_key(key), dtypes.as_inexact((x0, u0))
+    if not is_transformed():
+        solution = _run(solver.bind(problem), settings, key, start, state)
+        return _raise_on_failure(solution) if throw else solution
+    stepper = adjoint.bind(solver, problem)
+    solution = without_tangents(lambda: _run(stepper, settings, key, start, state))
+    run = Run(
+        problem=problem,
+        solver=solver,
+        stepper=stepper,
+        key=key,
+        start=eqx.Partial(_first_state, stepper, start, state),
+        rtol=settings.tolerance.rtol,
+        most_steps=int(limit) if isinstance(limit := settings.max_steps, np.ndarray) else None,
+        throw=bool(throw),
+    )
+    return adjoint.attach(_raise_on_failure(solution) if throw else solution, run)
 
 
 @eqx.filter_jit
@@ -85,12 +110,12 @@ def _run(
     if key is None and stepper.is_random:
         raise ValueError("This solver is random, so it needs a key: pass key=jax.random.key(0).")
     key = jax.random.key(0) if key is None else key
-    if state is None:
-        state, work = stepper.init(*start), stepper.initial_work
-    else:
-        state, work = stepper.resume(_checked_state(stepper, state)), Work(0, 0)
-    solution = Loop(stepper, settings, key).run(state, work)
-    return eqxi.nondifferentiable(solution, name="`solve`")
+    work = stepper.initial_work if state is None else Work(0, 0)
+    return Loop(stepper, settings, key).run(_first_state(stepper, start, state), work)
+
+
+def _first_state(stepper: Stepper, start: tuple[Any, Any], state: State | None) -> State:
+    return stepper.init(*start) if state is None else stepper.resume(_checked_state(stepper, state))
 
 
 def _settings(

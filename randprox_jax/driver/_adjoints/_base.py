@@ -1,0 +1,69 @@
+"""The interface of a way to differentiate a solve."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import PRNGKeyArray
+
+from ..._core.types import Scalar
+from ...problem import Problem
+from ...solvers import Solver, Stepper
+from ...solvers._base import State
+from .._solution import Solution
+
+Tree = TypeVar("Tree")
+
+
+class Run(eqx.Module):
+    """What a solve was given.
+
+    Attributes:
+        start: the first state, as a function of nothing whose arrays are leaves.
+        most_steps: `max_steps`, if it is a Python number.
+    """
+
+    problem: Problem
+    solver: Solver
+    stepper: Stepper
+    key: PRNGKeyArray | None
+    start: Callable[[], State]
+    rtol: Scalar
+    most_steps: int | None = eqx.field(static=True)
+    throw: bool = eqx.field(static=True)
+
+
+class Adjoint(eqx.Module):
+    """A way to differentiate a solve. The loop itself never sees a tangent."""
+
+    def bind(self, solver: Solver, problem: Problem) -> Stepper:
+        """The stepper for a solve that may be differentiated."""
+        return solver.bind(problem)
+
+    @abc.abstractmethod
+    def attach(self, solution: Solution, run: Run) -> Solution:
+        """The same solution, with derivatives."""
+
+
+def is_transformed() -> bool:
+    """Whether this call is inside `jit`, `grad`, `vmap` or the like."""
+    with jax.core.eval_context():
+        outermost = get_opaque_trace_state()
+    return get_opaque_trace_state() != outermost
+
+
+def frozen(value: Tree) -> Tree:
+    """The pytree without its tangents. What is concrete stays so."""
+
+    def freeze(leaf: Any) -> Any:
+        return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+    return jax.tree.map(freeze, value)
+
+
+def without_tangents(compute: Callable[[], Tree]) -> Tree:
+    """compute(), with no tangent entering through anything that it closes over."""
+    return frozen(eqx.filter_closure_convert(compute))()
