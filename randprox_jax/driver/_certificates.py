@@ -35,7 +35,7 @@ def is_infeasible(problem: Problem, x: Vector, z: Vector, drift: Vector, tau: St
     """Whether a hyperplane near the drift of u separates K dom g from dom h (Farkas).
 
     With normals n of dom h at z and m of dom g at x, every feasible point has
-    <K'n + m, point> <= <n, z> + <m, x>. That is absurd if the left vanishes and the right is negative.
+    <K'n + m, point> <= <n, z> + <m, x>. That fails if the left is 0 and the right below it.
     """
     K, accuracy = problem.K, _accuracy(x)
     reach = 10 / accuracy * (_peak((x, z)) + _peak(K(x)))
@@ -84,7 +84,7 @@ def is_unbounded(problem: Problem, u: Vector | None, drift: Vector, gamma: Step)
 def _face(
     function: Function, point: Vector, direction: Vector, stride: Scalar
 ) -> tuple[Vector, Vector, Scalar]:
-    """A point of the domain far along a direction, a normal there, and the rounding of their product."""
+    """The domain's point far along a direction, a normal there, and their product's rounding."""
     outside = tree.add_scaled(point, stride, direction)
     nearest = function.prox(outside, 0.0)
     normal = tree.scale(safe_divide(1, stride), tree.subtract(outside, nearest))

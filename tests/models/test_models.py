@@ -15,13 +15,13 @@ from tests.models.twins import TWINS, USES_MATRIX, times
 
 def standardized():
     random = np.random.default_rng(0)
-    A = random.normal(size=(42, 8)) + 0.5 * random.normal(size=(42, 1))
-    return A, A @ (random.normal(size=8) * (np.arange(8) % 3 > 0)) + random.normal(size=42)
+    A = random.normal(size=(178, 13)) + 0.5 * random.normal(size=(178, 1))
+    return A, A @ (random.normal(size=13) * (np.arange(13) % 3 > 0)) + random.normal(size=178)
 
 
 def badly_scaled():
     A, b = standardized()
-    return A * np.random.default_rng(1).permutation(np.geomspace(1e-3, 1e3, 8)), b
+    return A * np.random.default_rng(1).permutation(np.geomspace(1e-3, 1e3, 13)), b
 
 
 def raw(load):
@@ -59,29 +59,19 @@ def test_every_model_has_a_twin():
 
 
 @each(TWINS, QUICK)
-def test_standardized_data(name):
-    model, optimum = model_and_optimum(name, "standardized")
-    assert rp.solve(model).objective == pytest.approx(optimum, rel=1e-5)
+def test_any_scaling(name):
+    # These cases have one shape and one structure, so they are compiled once.
+    cases = [("standardized", factor) for factor in (1.0, 1e-6, 1e6)]
+    cases += [("badly scaled", 1.0), ("wine", 1.0)] * (name in USES_MATRIX)
+    for data, factor in cases:
+        model, optimum = model_and_optimum(name, data)
+        objective = rp.solve(times(factor, model)).objective / factor
+        assert objective == pytest.approx(optimum, rel=1e-5), (data, factor)
 
 
-@each(USES_MATRIX, QUICK)
-def test_columns_over_six_orders_of_magnitude(name):
-    model, optimum = model_and_optimum(name, "badly scaled")
-    assert rp.solve(model).objective == pytest.approx(optimum, rel=1e-5)
-
-
-@each(TWINS)
-def test_a_rescaled_objective(name):
-    model, optimum = model_and_optimum(name, "standardized")
-    for factor in (1e-6, 1e6):
-        objective = rp.solve(times(factor, model)).objective
-        assert objective / factor == pytest.approx(optimum, rel=1e-5)
-
-
-@pytest.mark.parametrize("data", ["breast cancer", "wine"])
 @each(USES_MATRIX)
-def test_raw_data(name, data):
-    model, optimum = model_and_optimum(name, data)
+def test_raw_breast_cancer_data(name):
+    model, optimum = model_and_optimum(name, "breast cancer")
     assert rp.solve(model).objective == pytest.approx(optimum, rel=1e-5)
 
 

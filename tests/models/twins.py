@@ -29,8 +29,6 @@ def twin(function):
 
 def times(factor, problem):
     """The problem with its whole objective multiplied."""
-    if factor == 1:
-        return problem
     f, g, h = (factor * getattr(problem, t) if problem.has(t) else None for t in "fgh")
     if isinstance(problem.h, fn.SeparableSum):
         h = tuple(factor * term for term in problem.h.functions)
@@ -152,7 +150,7 @@ def quadratic_program(A, b):
 
 @twin
 def linear_program(A, b):
-    x, c, upper = _unknown(A), -A.T @ b, 1 + abs(b)
+    x, c, upper = _unknown(A), -abs(A.T @ b), 1 + abs(b)
     model = models.linear_program(c, A, -1, upper, bounds=(0, None), offset=-3)
     return model, c @ x - 3, [A @ x >= -1, A @ x <= upper, x >= 0]
 

@@ -35,7 +35,7 @@ class Steps(NamedTuple):
 
 
 class Diagonal(Metric):
-    """`curvature` bounds the Hessian of f at zero, and each term's `columns` bound its K' rows K."""
+    """`curvature` bounds the Hessian of f at zero, and a term's `columns` its K' rows K."""
 
     f: Function
     g: Function
@@ -65,7 +65,7 @@ class Diagonal(Metric):
             # If f is linear nothing else sets the primal step, and an empty term lets it grow.
             listed = [(Zero(), Identity())]
         self.f, self.g, self.curvature = f, g, curvature
-        self.terms = tuple(self._term(h, K, like) for h, K in listed)
+        self.terms = tuple(self._term(h, K, like, self._pooled(scale)) for h, K in listed)
         scale = added(scale, jnp.asarray(problem.g.strong_convexity, problem.dtype))
         weights = [first_weight(term.columns, scale, gradient) for term in self.terms]
         one = jnp.ones((), problem.dtype)
@@ -74,9 +74,9 @@ class Diagonal(Metric):
     def _pooled(self, sizes: Step) -> Step:
         return sizes if self.is_weighted else mean(sizes)
 
-    def _term(self, h: Function, K: Operator, like: Like) -> Term:
+    def _term(self, h: Function, K: Operator, like: Like, curvature: Step) -> Term:
         conjugate = h.conjugate().factorized()
-        rows, columns = equilibrate(conjugate, K, like)
+        rows, columns = equilibrate(conjugate, K, like, curvature)
         if holds_data(K, like):
             columns = self._pooled(columns)
             factor = overshoot(lambda x: K.adjoint(tree.scale(rows, K(x))), columns, like)

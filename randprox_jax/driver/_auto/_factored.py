@@ -68,7 +68,7 @@ class Factored(Metric):
         self.hessian = finite(_transpose(hessian_at(self.f, zero), like))
         curvature = ravel_pytree(zero)[1](jnp.maximum(jnp.diag(self.hessian), 0))
         self.curvature = curvature if is_quadratic(f) else filled(curvature)
-        terms = [_term(h, K, like) for h, K in listed_terms(problem)]
+        terms = [_term(h, K, like, curvature) for h, K in listed_terms(problem)]
         scale = added(curvature, jnp.asarray(g.strong_convexity, problem.dtype))
         gradient = finite(self.f.grad(zero))
         weights = [first_weight(term.columns, scale, gradient) for term in terms]
@@ -149,9 +149,9 @@ class Factored(Metric):
         return tuning._replace(taus=tuple(taus))
 
 
-def _term(h: Function, K: Operator, like: Like) -> Term:
+def _term(h: Function, K: Operator, like: Like, curvature: Step) -> Term:
     conjugate = h.conjugate().factorized()
-    return Term(conjugate, K, *equilibrate(conjugate, K, like))
+    return Term(conjugate, K, *equilibrate(conjugate, K, like, curvature))
 
 
 def _inverse_root(M: Square) -> Square:

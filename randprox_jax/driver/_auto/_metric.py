@@ -15,7 +15,7 @@ from ._terms import Term
 
 
 class Point(NamedTuple):
-    """x, the multiplier of each term, and a trailing average of x if the gradient is taken there."""
+    """x, the multiplier of each term, and a trailing average of x if f is accelerated."""
 
     x: Vector
     duals: tuple[Vector, ...]
@@ -42,7 +42,7 @@ class Tuning(NamedTuple):
 
 
 class Metric(eqx.Module):
-    """A primal-dual step in some metric. Its `steps` are derived from a `Tuning` at each restart."""
+    """A primal-dual step in some metric. Its `steps` follow from a `Tuning` at each restart."""
 
     f: eqx.AbstractVar[Function]
     terms: eqx.AbstractVar[tuple[Term, ...]]

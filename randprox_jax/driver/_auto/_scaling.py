@@ -12,10 +12,10 @@ from jaxtyping import Array
 from ..._core import dtypes, tree
 from ..._core.numerics import safe_divide, squared_magnitude
 from ..._core.types import Like, Scalar, Step, Vector
-from ...functions import Composed, Function, LeastSquares
+from ...functions import Composed, Function, LeastSquares, SquaredNorm
 from ...functions._scaled import Scaled
 from ...functions._sum import Sum
-from ...operators import Operator
+from ...operators import Identity, Operator
 from ...operators._dense import Dense
 from ...operators._sparse import Sparse
 from ...operators._spectrum import on_real_coordinates, top_eigenvalue
@@ -30,13 +30,16 @@ _PROBES = 17
 _SWEEPS = 4
 
 
-def equilibrate(conjugate: Function, K: Operator, like: Like) -> tuple[Step, Step]:
+def equilibrate(conjugate: Function, K: Operator, like: Like, curvature: Step) -> tuple[Step, Step]:
     """Dual steps that make the rows of K alike, and the squared norms of the columns under them.
 
     These are a few sweeps of Sinkhorn's iteration on the squared entries. Rows share a step where
-    the prox needs that, and an operator without data gets one number for everything.
+    the prox needs that, and an operator without data gets one number for everything. With
+    K = I it is the curvature of f that gives each entry its scale.
     """
     dtype, image = dtypes.precision(like), K.image(like)
+    if isinstance(K, Identity) and conjugate.has_weighted_prox:
+        return filled(curvature), filled(curvature)
     if not holds_data(K, like):
         return jnp.ones((), dtype), jnp.asarray(K.spectrum().largest, dtype)
     row_squares, column_squares = _squares(K, like)
@@ -67,6 +70,8 @@ def curvatures(f: Function, like: Like) -> Step:
             return added(*(curvatures(part, like) for part in f.functions))
         case Scaled():
             return tree.scale(f.factor, curvatures(f.function, like))
+        case SquaredNorm() if tree.size(f.weight) == 1:
+            return tree.largest(f.weight)
         case LeastSquares() | Composed():
             K, image = f.operator, f.operator.image(like)
             inner = curvatures(f.function, image) if isinstance(f, Composed) else dtype.type(1)
