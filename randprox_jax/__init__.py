@@ -1,7 +1,7 @@
 """Randomized proximal splitting in JAX: minimize f(x) + g(x) + h(Kx)."""
 
 from . import functions, gradients, models, operators, plot, randomizers
-from .driver import Result, Solution, SolveError, solve
+from .driver import Auto, ImplicitAdjoint, Result, Solution, SolveError, UnrolledAdjoint, solve
 from .problem import Problem
 from .solvers import (
     ADMM,
@@ -48,6 +48,7 @@ __all__ = [
     "SDM",
     "SPDHG",
     "ActivatedDouglasRachford",
+    "Auto",
     "Averaged",
     "ChambollePock",
     "CondatVu",
@@ -55,6 +56,7 @@ __all__ = [
     "DavisYin",
     "Dykstra",
     "Guarantee",
+    "ImplicitAdjoint",
     "Kaczmarz",
     "LiCoSGD",
     "PointSAGA",
@@ -77,6 +79,7 @@ __all__ = [
     "SolveError",
     "Solver",
     "Stepper",
+    "UnrolledAdjoint",
     "functions",
     "gradients",
     "models",

@@ -20,7 +20,7 @@ from .._estimated import scheduled
 from .._guarantee import Guarantee
 from ._dual import DualStep, Iterates, as_dual, samples_rows, settled
 from ._guarantee import RandProxGuarantee
-from ._primal import LazyPrimal, Primal, is_round, is_sparse, longest_lazy_run
+from ._primal import LazyPrimal, Primal, is_round, longest_lazy_run
 
 
 class RandProxState(eqx.Module):
@@ -125,7 +125,7 @@ class RandProxStepper(Stepper):
         draw = jax.eval_shape(lambda: self.draw(jax.random.key(0)))
         if not self.oracle.is_exact or all_heads(draw) is not True:
             return False
-        return is_sparse(problem.K) and samples_rows(self.selection_like, self.blocks)
+        return problem.K.has_rows and samples_rows(self.selection_like, self.blocks)
 
     def enter(self, state: RandProxState) -> tuple[Iterates, Memory]:
         primal = Primal(state.x, state.v)

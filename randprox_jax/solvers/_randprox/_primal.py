@@ -1,10 +1,12 @@
 """Two ways to hold x and v = K'u while stepping."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from ..._core import dtypes, tree
+from ..._core.numerics import safe_divide
 from ..._core.types import Scalar, Step, Vector
 from ...functions import Function, Linear, SquaredNorm, Zero
 from ...functions._scaled import Scaled
@@ -38,61 +40,79 @@ class Primal(eqx.Module):
 
 
 class LazyPrimal(eqx.Module):
-    """x = a y + b w and v = w - offset, so that a step on a sparse row costs only its nonzeros.
+    """x = a y + b w and v = w - offset, so that a step touches only the entries of its rows.
 
     When f and g are multiples of the squared norm plus linear terms, the forward-backward step is
-    x <- decay x - gain w, and changes nothing but the scalars a and b.
+    x <- x - gain (mu x + w), and changes nothing but the scalars a and b. That also keeps float32
+    accurate, where a short step added to x itself would be lost to rounding.
 
     Attributes:
-        vectors: y and w side by side, so that one cache line serves both.
-        coefficients: a and b.
+        vectors: y and w. For sparse rows they lie side by side, so that one loop serves both.
+        coefficients: a and b, with a = 1 + mu b.
     """
 
-    vectors: Inexact[Array, "d 2 ..."]
+    vectors: tuple[Vector, Vector] | Inexact[Array, "d 2 ..."]
     coefficients: tuple[Scalar, Scalar]
-    offset: Inexact[Array, "d ..."]
+    offset: Vector
 
     @classmethod
     def of(cls, primal: Primal, problem: Problem) -> "LazyPrimal":
         zero = tree.zeros(problem.like)
-        offset = problem.f.grad(zero) + problem.g.grad(zero)
+        offset = tree.add(problem.f.grad(zero), problem.g.grad(zero))
+        vectors = (primal.x, tree.add(primal.v, offset))
         coefficients = (jnp.ones((), problem.dtype), jnp.zeros((), problem.dtype))
-        return cls(jnp.stack([primal.x, primal.v + offset], axis=1), coefficients, offset)
+        return cls(jnp.stack(vectors, 1) if is_sparse(problem.K) else vectors, coefficients, offset)
 
     def forward_backward(self, problem: Problem, gamma: Scalar) -> "LazyPrimal":
-        decay, gain = _decay_and_gain(problem, gamma)
+        mu, gain, decay = _shrinkage(problem, gamma)
         a, b = self.coefficients
-        return LazyPrimal(self.vectors, (decay * a, decay * b - gain), self.offset)
+        # One coefficient follows from the other, so that rounding cannot move the fixed point.
+        # Whichever is further from its limit leads.
+        near, far = b - gain * a, decay * a
+        is_far = far < 0.5
+        a = jnp.where(is_far, far, 1 + mu * near)
+        b = jnp.where(is_far, (far - 1) * safe_divide(1, mu), near)
+        return LazyPrimal(self.vectors, (a, b), self.offset)
 
     def image(self, K: Operator) -> Vector:
-        return self._combine(K(self.vectors))
+        if isinstance(self.vectors, tuple):
+            return K(self._combine(*self.vectors))
+        return self._combine(*jnp.unstack(K(self.vectors), axis=1))
 
     def absorb(self, K: Operator, change: Vector, pull: Step) -> "LazyPrimal":
         a, b = self.coefficients
-        weights = jnp.stack([-(pull + b) / a * change, change], axis=1)
-        return LazyPrimal(K.add_adjoint(self.vectors, weights), self.coefficients, self.offset)
+        kick = tree.scale(jax.tree.map(lambda pull: -(pull + b) / a, pull), change)
+        if isinstance(self.vectors, tuple):
+            vectors = (K.add_adjoint(self.vectors[0], kick), K.add_adjoint(self.vectors[1], change))
+            return LazyPrimal(vectors, self.coefficients, self.offset)
+        pair = K.add_adjoint(self.vectors, jnp.stack([kick, change], axis=1))
+        return LazyPrimal(pair, self.coefficients, self.offset)
 
     def plain(self) -> Primal:
-        return Primal(self._combine(self.vectors), self.vectors[:, 1] - self.offset)
+        vectors = self.vectors
+        y, w = vectors if isinstance(vectors, tuple) else jnp.unstack(vectors, axis=1)
+        return Primal(self._combine(y, w), tree.subtract(w, self.offset))
 
-    def _combine(self, pair: Array) -> Array:
+    def _combine(self, y: Vector, w: Vector) -> Vector:
         a, b = self.coefficients
-        return a * pair[:, 0] + b * pair[:, 1]
+        return tree.add_scaled(tree.scale(a, y), b, w)
 
 
 def longest_lazy_run(problem: Problem, gamma: Scalar) -> Scalar:
     """The number of steps after which a has shrunk so far that y could soon overflow."""
-    decay, _ = _decay_and_gain(problem, gamma)
+    *_, decay = _shrinkage(problem, gamma)
     room = jnp.log(jnp.finfo(problem.dtype).max) / 4
     return room / jnp.abs(jnp.log(jnp.abs(decay)))
 
 
-def _decay_and_gain(problem: Problem, gamma: Scalar) -> tuple[Scalar, Scalar]:
-    shrink = 1 / (1 + gamma * problem.g.smoothness)
-    decay = (1 - gamma * problem.f.smoothness) * shrink
+def _shrinkage(problem: Problem, gamma: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """mu, gain, and the factor 1 - gain mu by which a step shrinks x."""
+    mu = jnp.asarray(problem.f.smoothness + problem.g.smoothness, problem.dtype)
+    gain = gamma / (1 + gamma * problem.g.smoothness)
+    decay = 1 - gain * mu
     # y is divided by the decay, so an exact 0 becomes something below rounding.
     least = dtypes.epsilon(gamma) / 16
-    return jnp.where(jnp.abs(decay) < least, least, decay), gamma * shrink
+    return mu, gain, jnp.where(jnp.abs(decay) < least, least, decay)
 
 
 def is_round(function: Function) -> bool:
