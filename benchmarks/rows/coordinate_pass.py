@@ -7,7 +7,7 @@ import numpy as np
 from ..harness import Figure
 
 TITLE = "n coordinate steps on a sparse fused lasso, n = 20,000, 50 nonzeros a column"
-PASSES = 50
+PASSES = 200
 
 
 def _passes(method, tiny):
@@ -15,7 +15,6 @@ def _passes(method, tiny):
     import scipy.sparse
 
     import randprox_jax as rp
-    from randprox_jax.solvers._coordinate import CoordinatePrimalDual
 
     n, random = 200 if tiny else 20_000, np.random.default_rng(0)
     A = scipy.sparse.random_array(
@@ -26,7 +25,7 @@ def _passes(method, tiny):
     problem = rp.Problem(
         fn.LeastSquares(A, b), fn.L1Norm(1), fn.L1Norm(1), rp.operators.Difference(n)
     )
-    stepper = (CoordinatePrimalDual() if method == "coordinates" else rp.PDDY()).bind(problem)
+    stepper = (rp.CoordinatePrimalDual() if method == "coordinates" else rp.PDDY()).bind(problem)
     start, steps = stepper.init(), PASSES * int(stepper.steps_per_pass)
     return lambda: np.asarray(stepper.advance(start, jax.random.key(0), steps).x)
 

@@ -22,6 +22,9 @@ from ._flat import Flat, read
 
 Carry = TypeVar("Carry")
 
+# Sums over long columns take this many entries a turn, which saves the overhead of the loop.
+_STRIDE = 8
+
 
 class Pick(NamedTuple):
     """One column. `by_mask` finds it by masking the whole matrix, which has a reverse mode."""
@@ -172,6 +175,26 @@ class SparseColumns(Columns):
             return visit(carry, Entry(value, row, pick.column, at, true_unless_batched(at < stop)))
 
         return lax.fori_loop(jnp.int32(0), eqxi.unvmap_max(stop - start), body, carry)
+
+    def total(self, pick: Pick | None, term: Callable[[Entry], Array]) -> Array:
+        are_short = len(self.values) < _STRIDE * (len(self.starts) - 1)
+        if pick is None or pick.by_mask or are_short:
+            return super().total(pick, term)
+        start, stop = entry(self.starts, pick.column), entry(self.starts, pick.column + 1)
+
+        def body(turn: Index, total: Array) -> Array:
+            wanted = start + turn * _STRIDE
+            first = jnp.minimum(wanted, len(self.values) - _STRIDE)
+            places = first + jnp.arange(_STRIDE, dtype=jnp.int32)
+            values, rows = (
+                lax.dynamic_slice_in_dim(array, first, _STRIDE, allow_negative_indices=False)
+                for array in (self.values, self.rows)
+            )
+            e = Entry(values, rows, pick.column, places, (wanted <= places) & (places < stop))
+            return total + e.sum(term(e))
+
+        turns = eqxi.unvmap_max(lax.div(stop - start + _STRIDE - 1, jnp.int32(_STRIDE)))
+        return lax.fori_loop(jnp.int32(0), turns, body, jnp.zeros((), self.values.dtype))
 
     def map(self, term: Callable[[Entry], Array]) -> Array:
         stored = self._between(0, self.starts[-1])

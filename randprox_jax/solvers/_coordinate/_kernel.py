@@ -185,9 +185,9 @@ class CoordinateStepper(Stepper):
         if any(isinstance(piece, dear) for piece in self.pieces):
             return read(self.trial_point(state), pick.column)
 
-        def squared_forward(member: Entry) -> Scalar:
+        def add_square(total: Scalar, member: Entry) -> Scalar:
             assert member.row is not None
-            return self._forward(state, Pick(member.row)) ** 2
+            return total + member.sum(self._forward(state, Pick(member.row)) ** 2)
 
         new, step = v, read(self.steps, pick.column)
         for piece, members in zip(self.pieces, self.members, strict=True):
@@ -199,7 +199,7 @@ class CoordinateStepper(Stepper):
             assert members is not None
             label = read(piece.labels, own)
             group = Pick(jnp.where(inside, label, len(piece.radii)))
-            square = members.total(group, squared_forward)
+            square = members.fold(group, add_square, jnp.zeros_like(v))
             new = jnp.where(inside, piece.entry_prox(label, v, step, square), new)
         return new
 

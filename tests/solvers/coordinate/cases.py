@@ -82,6 +82,23 @@ def hyperplane():
     return problem, Plain(_loss_gradient, _BETA, prox_g, lambda v, _: v.clip(-0.3, 0.3), D)
 
 
+def long_columns():
+    """Sparse columns on both sides of the length that is read in one turn, under a halfspace."""
+    random, rows = np.random.default_rng(1), np.arange(30)[:, None]
+    A = random.normal(size=(30, N)) * (rows < [8, 0, 30, 7, 9, 19])
+    b, K = random.normal(size=30), A[::-1, ::-1]
+    f = fn.LeastSquares(_sparse(A), b)
+    problem = rp.Problem(f, fn.Halfspace(NORMAL, 0.1), fn.L1Norm(0.3), _sparse(K))
+
+    def prox_g(v, gamma):
+        return v - gamma * NORMAL * max(NORMAL @ v - 0.1, 0) / (gamma @ NORMAL**2)
+
+    beta = (A**2).sum(0)
+    return problem, Plain(
+        lambda x: A.T @ (A @ x - b), beta, prox_g, lambda v, _: v.clip(-0.3, 0.3), K
+    )
+
+
 def groups():
     """g is a group norm that leaves a coordinate free, and h is one ball."""
     g = fn.GroupNorm(GROUPS, [0.4, 1.5])

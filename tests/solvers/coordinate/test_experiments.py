@@ -11,7 +11,6 @@ from sklearn.svm import SVC
 import randprox_jax as rp
 from randprox_jax import functions as fn
 from randprox_jax import operators as op
-from randprox_jax.solvers._coordinate import CoordinatePrimalDual
 from tests.data import libsvm
 
 from .reference import svm_dual_value, svm_feasible, svm_primal
@@ -34,13 +33,13 @@ def minimizer(objective, x):
 def test_svm_agrees_with_scikit_learn_on_heart_scale():
     samples, labels = libsvm("heart_scale")
     peer = SVC(kernel="linear", C=1, tol=1e-9).fit(samples.toarray(), labels)
-    solution = rp.solve(svm_dual(samples, labels, 1.0), CoordinatePrimalDual(), key=KEY)
+    solution = rp.solve(svm_dual(samples, labels, 1.0), rp.CoordinatePrimalDual(), key=KEY)
     np.testing.assert_allclose(samples.T @ (labels * solution.x), peer.coef_[0], atol=1e-4)
     np.testing.assert_allclose(solution.u, peer.intercept_, atol=1e-4)
 
 
 def relative_gap_within(passes, samples, labels, C):
-    stepper = CoordinatePrimalDual().bind(svm_dual(samples, labels, C))
+    stepper = rp.CoordinatePrimalDual().bind(svm_dual(samples, labels, C))
     state = stepper.init()
     for key in jax.random.split(KEY, passes // 20):
         state = stepper.advance(state, key, 20 * len(labels))
@@ -81,15 +80,15 @@ def test_long_steps_beat_short_ones_and_sdca_on_an_svm():
         x = svm_feasible(labels, C, np.asarray(x))
         return ridge * (svm_primal(samples, labels, C, x) - svm_dual_value(samples, labels, x))
 
-    tau = CoordinatePrimalDual().bind(svm_dual(samples, labels, C)).tau
+    tau = rp.CoordinatePrimalDual().bind(svm_dual(samples, labels, C)).tau
     np.testing.assert_allclose(tau, 1 / n)
     short = 0.95 / (np.linalg.norm(samples.toarray(), 2) ** 2 / 2 + 1)
     gaps = [
-        gap(CoordinatePrimalDual()),
-        gap(CoordinatePrimalDual(1)),
-        gap(CoordinatePrimalDual(gamma=short, tau=1 / n)),
-        gap(CoordinatePrimalDual(gamma=1.0, check_steps=False), intercept=False),
-        gap(CoordinatePrimalDual(tau=0.1 / n)),
+        gap(rp.CoordinatePrimalDual()),
+        gap(rp.CoordinatePrimalDual(1)),
+        gap(rp.CoordinatePrimalDual(gamma=short, tau=1 / n)),
+        gap(rp.CoordinatePrimalDual(gamma=1.0, check_steps=False), intercept=False),
+        gap(rp.CoordinatePrimalDual(tau=0.1 / n)),
     ]
     assert np.abs(np.log10(gaps) - np.log10([3e-4, 6e-4, 1e-2, 1.2e-2, 4e-3])).max() < 1
     assert 3 * max(gaps[:2]) < min(gaps[2:])
@@ -102,7 +101,7 @@ def test_total_variation_and_l1_regression_in_three_dimensions():
     b = A @ volume.ravel() + 0.05 * random.normal(size=30)
     K = op.Gradient(shape) @ op.Select(np.arange(60).reshape(shape), 60)
     problem = rp.Problem(fn.LeastSquares(A, b), fn.L1Norm(0.09), fn.L21Norm(0.05), K)
-    solution = rp.solve(problem, CoordinatePrimalDual(), key=KEY)
+    solution = rp.solve(problem, rp.CoordinatePrimalDual(), key=KEY)
 
     x, basis = cp.Variable(60), np.eye(60).reshape(*shape, 60)
     differences = [np.diff(basis, axis=k, append=basis.take([-1], k)) for k in range(3)]
@@ -121,7 +120,7 @@ def test_overlapping_group_lasso(algorithm, flat):
     K = op.SelectGroups(groups, 20, flat=flat)
     h = fn.GroupNorm(K.partition, 4) if flat else fn.L21Norm(4, axis=1)
     problem = rp.Problem(fn.LeastSquares(A, b), h=h, K=K)
-    solution = rp.solve(problem, CoordinatePrimalDual(algorithm), key=KEY)
+    solution = rp.solve(problem, rp.CoordinatePrimalDual(algorithm), key=KEY)
 
     x = cp.Variable(20)
     penalty = sum(cp.norm(x[list(group)]) for group in groups)

@@ -10,7 +10,6 @@ import randprox_jax as rp
 from randprox_jax import functions as fn
 from randprox_jax import operators as op
 from randprox_jax._core.checks import is_valid
-from randprox_jax.solvers._coordinate import CoordinatePrimalDual
 
 from .reference import compiled
 
@@ -20,7 +19,7 @@ PROBLEM = rp.Problem(fn.SquaredNorm(), h=fn.Point(1), K=np.array([[1.0, -2.0]]))
 
 def test_given_steps_are_checked_at_each_coordinate():
     def bind(*gamma):
-        return CoordinatePrimalDual(gamma=np.array(gamma), tau=1.0).bind(PROBLEM)
+        return rp.CoordinatePrimalDual(gamma=np.array(gamma), tau=1.0).bind(PROBLEM)
 
     np.testing.assert_array_equal(bind(0.33, 0.11).gamma, [0.33, 0.11])
     with pytest.raises(ValueError, match=r"= 0.1111111 .* got 0.12.*at index 1"):
@@ -30,7 +29,7 @@ def test_given_steps_are_checked_at_each_coordinate():
 def test_traced_steps_are_flagged_and_a_missing_tau_fits_gamma():
     @compiled
     def bind(gamma):
-        stepper = CoordinatePrimalDual(gamma=gamma).bind(PROBLEM)
+        stepper = rp.CoordinatePrimalDual(gamma=gamma).bind(PROBLEM)
         return is_valid(stepper), stepper.tau[0]
 
     np.testing.assert_allclose(bind(0.2), [True, 0.95 * (1 / 0.2 - 1) / 8])
@@ -51,7 +50,7 @@ def test_traced_steps_are_flagged_and_a_missing_tau_fits_gamma():
 )
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        CoordinatePrimalDual(**options).bind(PROBLEM)
+        rp.CoordinatePrimalDual(**options).bind(PROBLEM)
 
 
 @pytest.mark.parametrize(
@@ -69,13 +68,13 @@ def test_bad_options_are_refused(options, message):
 )
 def test_problems_that_do_not_fit_are_refused(problem, options, message):
     with pytest.raises(ValueError, match=message):
-        CoordinatePrimalDual(**options).bind(rp.Problem(**problem))
+        rp.CoordinatePrimalDual(**options).bind(rp.Problem(**problem))
 
 
 def test_zero_rows_get_their_multipliers_and_zero_columns_their_minimizers():
     K = scipy.sparse.csr_array([[0.0, 0, 0], [1, 1, 0]])
     f = fn.SquaredNorm(np.array([1.0, 1, 0]), 3)
     problem = rp.Problem(f, fn.Box(0.5, 9), fn.SquaredNorm(center=np.array([2.0, 0])), K)
-    solution = rp.solve(problem, CoordinatePrimalDual(), key=jax.random.key(0), rtol=1e-10)
+    solution = rp.solve(problem, rp.CoordinatePrimalDual(), key=jax.random.key(0), rtol=1e-10)
     np.testing.assert_allclose(solution.x, [1, 1, 0.5], atol=1e-8)
     np.testing.assert_allclose(solution.u, [-2, 2], atol=1e-8)

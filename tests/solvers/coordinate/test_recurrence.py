@@ -14,7 +14,6 @@ import randprox_jax as rp
 from randprox_jax import functions as fn
 from randprox_jax import operators as op
 from randprox_jax._core.kernels import NEEDS_MARK
-from randprox_jax.solvers._coordinate import CoordinatePrimalDual
 
 from . import cases
 from .cases import DENSE, HOLES, LABELS, RAGGED, X0, N
@@ -45,6 +44,7 @@ def assert_follows(iterates, expected):
     [
         cases.many_terms,
         cases.hyperplane,
+        cases.long_columns,
         cases.groups,
         cases.nothing_local,
         cases.pytree,
@@ -52,20 +52,22 @@ def assert_follows(iterates, expected):
 )
 def test_algorithm_2_matches_numpy(case):
     problem, plain = case()
-    gamma, tau, iterates = run(CoordinatePrimalDual(), problem)
+    gamma, tau, iterates = run(rp.CoordinatePrimalDual(), problem)
     assert_follows(iterates, plain.algorithm_2(gamma, tau, X0, 0 * tau, DRAWS))
     longest = 0.95 / plain.bound(tau, 1)
     for group in {cases.groups: cases.GROUPS, cases.pytree: [[2, 4], [3, 5]]}.get(case, ()):
         longest[group] = longest[group].min()
     np.testing.assert_allclose(gamma, longest)
-    # The default tau gives the coupling as much weight as the curvature, which g does not add to.
-    assert (plain.bound(tau, 1) - plain.beta).sum() == pytest.approx(plain.beta.sum())
+    # The R_i of the default tau add up to the curvatures, where a flat coordinate has their mean.
+    curvatures = np.where(plain.beta > 0, plain.beta, plain.beta[plain.beta > 0].mean())
+    coupled = plain.K.any(0)
+    assert (plain.bound(tau, 1) - plain.beta).sum() == pytest.approx(curvatures[coupled].sum())
 
 
 @pytest.mark.parametrize("case", [cases.many_terms, cases.hyperplane])
 def test_algorithm_1_is_algorithm_2_with_whole_rows(case):
     problem, plain = case()
-    gamma, tau, iterates = run(CoordinatePrimalDual(1), problem)
+    gamma, tau, iterates = run(rp.CoordinatePrimalDual(1), problem)
     assert_follows(iterates, plain.algorithm_1(gamma, tau, X0, 0 * tau, DRAWS))
     assert_follows(iterates, plain.algorithm_2(gamma, tau, X0, 0 * tau, DRAWS, whole_rows=True))
     np.testing.assert_allclose(gamma, 0.95 / plain.bound(tau, 1 / plain.m))
@@ -73,7 +75,7 @@ def test_algorithm_1_is_algorithm_2_with_whole_rows(case):
 
 def test_algorithm_3_matches_numpy():
     problem, plain, pattern = cases.overlapping_groups()
-    gamma, tau, iterates = run(CoordinatePrimalDual(3, updates=pattern), problem)
+    gamma, tau, iterates = run(rp.CoordinatePrimalDual(3, updates=pattern), problem)
     assert_follows(iterates, plain.algorithm_1(gamma, tau, X0, 0 * tau, DRAWS, pattern != 0))
     np.testing.assert_allclose(gamma, 0.95 / plain.bound(tau, 1 / (pattern != 0).sum(1)))
 
@@ -92,7 +94,7 @@ def test_gradient_through_steps_matches_differences(g):
     def loss(t):
         f = fn.LeastSquares(t * op.as_operator(scipy.sparse.csr_array(RAGGED)), t * cases.B)
         problem = rp.Problem(f, g, fn.Huber(t / 4), t * HOLES)
-        stepper = CoordinatePrimalDual().bind(problem)
+        stepper = rp.CoordinatePrimalDual().bind(problem)
         state, _ = jax.lax.scan(lambda s, key: (stepper.step(s, key), None), stepper.init(X0), keys)
         return jnp.sum(state.x**2) + jnp.sum(state.u)
 
@@ -103,7 +105,7 @@ def test_gradient_through_steps_matches_differences(g):
 
 def test_a_batch_steps_as_its_members_do():
     f = fn.LeastSquares(scipy.sparse.csr_array(RAGGED), cases.B)
-    stepper = CoordinatePrimalDual().bind(rp.Problem(f, None, fn.L2Norm(0.3), op.Difference(N)))
+    stepper = rp.CoordinatePrimalDual().bind(rp.Problem(f, None, fn.L2Norm(0.3), op.Difference(N)))
     start, keys, counts = (
         stepper.init(X0),
         jax.random.split(jax.random.key(0), 3),
@@ -127,7 +129,7 @@ def test_a_batch_steps_as_its_members_do():
 def test_refresh_undoes_the_drift_of_float32():
     A, K, b = (a.astype(np.float32) for a in (DENSE, HOLES, LABELS))
     problem = rp.Problem(fn.LeastSquares(A, b), fn.SquaredNorm(), fn.L2Norm(), K)
-    stepper = CoordinatePrimalDual().bind(problem)
+    stepper = rp.CoordinatePrimalDual().bind(problem)
     # From far away, the running sums keep rounding errors of the size of the start.
     drifted = stepper.advance(stepper.init(1e5 * X0), jax.random.key(0), 20_000)
     fresh = compiled(stepper.refresh)(drifted)
@@ -174,7 +176,7 @@ def test_a_step_touches_no_whole_vector(g, h):
     A[:, 0] = 1
     f = fn.LeastSquares(A, 1) + fn.Linear(np.ones(n))
     problem = rp.Problem(f, g, (h, fn.Point(0)), (op.Difference(n), np.ones((1, n))))
-    stepper = jax.eval_shape(lambda problem: CoordinatePrimalDual().bind(problem), problem)
+    stepper = jax.eval_shape(lambda problem: rp.CoordinatePrimalDual().bind(problem), problem)
     state = jax.eval_shape(lambda stepper: stepper.init(), stepper)
     assert max(leaf.size for leaf in jax.tree.leaves((stepper, state))) <= 3 * n
 

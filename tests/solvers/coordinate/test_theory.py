@@ -10,7 +10,6 @@ import scipy.sparse
 
 import randprox_jax as rp
 from randprox_jax import functions as fn
-from randprox_jax.solvers._coordinate import CoordinatePrimalDual
 from tests.solvers.contract import expected_step
 
 from .cases import DENSE, HOLES, LABELS, NORMAL, X0
@@ -52,7 +51,7 @@ def test_lemma_3_holds_from_every_state_and_is_sharp(algorithm):
     pull = DENSE.T @ (DENSE @ x - LABELS) + 0.5 * np.sign(x) + HOLES.T @ u
     f = fn.LeastSquares(DENSE, LABELS) + fn.Linear(-pull)
     problem = rp.Problem(f, fn.L1Norm(0.5), fn.Point(HOLES @ x), scipy.sparse.csr_array(HOLES))
-    theorem, rate, before, after = one_step(CoordinatePrimalDual(algorithm), problem, pair(x, u))
+    theorem, rate, before, after = one_step(rp.CoordinatePrimalDual(algorithm), problem, pair(x, u))
     assert (theorem, rate) == (CONVEX, 1)
     assert before.min() > 0
     assert 0.99 < (after / before).max() <= 1
@@ -63,7 +62,7 @@ def test_theorem_4_holds_from_every_state(algorithm):
     f, g, h = fn.LeastSquares(DENSE, LABELS), fn.SquaredNorm(20.0, NORMAL), fn.SquaredNorm(0.1)
     hessian = DENSE.T @ DENSE + 20 * np.eye(len(X0)) + 0.1 * HOLES.T @ HOLES
     x = np.linalg.solve(hessian, DENSE.T @ LABELS + 20 * NORMAL)
-    solver, solution = CoordinatePrimalDual(algorithm), pair(x, 0.1 * HOLES @ x)
+    solver, solution = rp.CoordinatePrimalDual(algorithm), pair(x, 0.1 * HOLES @ x)
     theorem, rate, before, after = one_step(solver, rp.Problem(f, g, h, HOLES), solution)
     assert theorem == LINEAR
     assert (after / before).max() <= rate < 1
@@ -74,7 +73,7 @@ def test_theorem_4_as_printed_would_give_a_negative_rate():
 
     @compiled
     def measure():
-        stepper = CoordinatePrimalDual(gamma=0.5, tau=0.5).bind(problem)
+        stepper = rp.CoordinatePrimalDual(gamma=0.5, tau=0.5).bind(problem)
         guarantee, before = stepper.guarantee(pair([0], [0])), stepper.init([1.0])
         after = stepper.apply(before, 0)
         return after.x[0], after.u[0], *map(guarantee.lyapunov, (before, after)), guarantee.rate
@@ -87,7 +86,7 @@ def test_a_single_dual_vector_can_use_only_part_of_a_large_modulus():
 
     @compiled
     def measure(gamma):
-        stepper = CoordinatePrimalDual(1, gamma, 1.0, check_steps=False).bind(problem)
+        stepper = rp.CoordinatePrimalDual(1, gamma, 1.0, check_steps=False).bind(problem)
         guarantee = stepper.guarantee(pair([0, 0], [0]))
         return guarantee.mu_h, guarantee.theorem
 
@@ -102,7 +101,7 @@ def test_the_feasibility_bound_of_theorem_3_needs_the_weight_tau():
 
     @compiled
     def measure():
-        stepper = CoordinatePrimalDual(1, gamma, 1.0).bind(problem)
+        stepper = rp.CoordinatePrimalDual(1, gamma, 1.0).bind(problem)
         start = stepper.init(np.full(n, 1 / n))
 
         def step(state, i):
@@ -123,7 +122,7 @@ def test_the_prox_of_a_hyperplane_is_weighted_by_the_steps():
 
     @compiled
     def limit():
-        stepper = CoordinatePrimalDual(gamma=[1 / 2, 1 / 4]).bind(problem)
+        stepper = rp.CoordinatePrimalDual(gamma=[1 / 2, 1 / 4]).bind(problem)
         return visit(stepper, stepper.init(), np.random.default_rng(0).integers(2, size=400)).x[-1]
 
     # The Euclidean projection would lead to (1/3, 2/3).
@@ -136,7 +135,7 @@ def test_long_steps_move_away_from_a_minimizer_and_reach_a_random_one():
 
     @compiled
     def paths():
-        stepper = CoordinatePrimalDual(gamma=gamma).bind(problem)
+        stepper = rp.CoordinatePrimalDual(gamma=gamma).bind(problem)
         return jax.vmap(lambda draws: visit(stepper, stepper.init(), draws).x)(draws)
 
     x = np.asarray(paths())
