@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._core import dtypes, tree
 from .._core.batching import true_unless_batched
 from .._core.checks import is_valid
-from .._core.types import Flag, Index, Scalar, Step, Vector
+from .._core.types import Flag, Index, Scalar, Vector
 from ..solvers import Stepper
 from ..solvers._base import State, Work
 from . import _certificates, _progress
@@ -133,7 +133,7 @@ class Loop(eqx.Module):
         stretch = jnp.clip(
             course.stretch * jnp.stack([primal.stretch, dual.stretch]), 1, _MOST_STRETCH
         )
-        proofs = self._proofs(check, course, trial, self.stepper.trial_steps(state))
+        proofs = self._proofs(check, course, state, trial)
         result = self._result(trial, primal, dual, done, proofs)
         checked = Course(
             state=state,
@@ -171,23 +171,35 @@ class Loop(eqx.Module):
         # The dual terms include grad f(0), so they can only vanish where that does.
         can_vanish = tree.every(lambda leaf: leaf == 0, self.examiner.gradient_at_zero)
         judge = self.settings.tolerance.judge
-        return judge(trial.primal, data_sizes[0]), judge(trial.dual, data_sizes[1] * can_vanish)
+        primal = judge(trial.primal, data_sizes[0])
+        dual = judge(trial.dual, data_sizes[1] * can_vanish)
+        if trial.u is None or not _certificates.can_be_unbounded(self.stepper.problem):
+            return primal, dual
+        # Under a linear term, the size of the data grows with the step that measured it.
+        is_in_doubt = primal.only_vanished & ~dual.only_vanished
+        fits = lax.cond(
+            eqxi.unvmap_any(is_in_doubt),
+            lambda: self.examiner.fits_zero(trial),
+            lambda: jnp.array(True),
+        )
+        return primal._replace(is_met=primal.is_met & (fits | ~is_in_doubt)), dual
 
     def _proofs(
-        self, check: Index, before: Course, trial: Trial, steps: tuple[Step, Step]
+        self, check: Index, before: Course, state: State, trial: Trial
     ) -> tuple[Flag, Flag]:
         """Whether the drift since the last check proves the problem infeasible, or unbounded."""
         problem, no = self.stepper.problem, jnp.array(False)
 
         def attempt() -> tuple[Flag, Flag]:
             infeasible = unbounded = no
+            gamma, tau = self.stepper.trial_steps(state)
             if trial.u is not None and _certificates.can_be_infeasible(problem):
                 z = tree.subtract(problem.K(trial.x), trial.primal.value)
                 drift = tree.subtract(trial.u, before.u)
-                infeasible = _certificates.is_infeasible(problem, trial.x, z, drift, steps[1])
+                infeasible = _certificates.is_infeasible(problem, trial.x, z, drift, tau)
             if _certificates.can_be_unbounded(problem):
-                drift = tree.subtract(trial.x, before.x)
-                unbounded = _certificates.is_unbounded(problem, trial.u, drift, steps[0])
+                drift = tree.subtract(state.x, before.state.x)
+                unbounded = _certificates.is_unbounded(problem, trial.u, drift, gamma)
             return infeasible, unbounded
 
         is_due = (check > 0) & (check % _CHECKS_PER_CERTIFICATE == 0)
@@ -202,7 +214,7 @@ class Loop(eqx.Module):
             Result.nonfinite: ~is_finite | self.holds_nan,
             Result.converged: primal.is_met & dual.is_met,
             Result.infeasible: proofs[0],
-            Result.unbounded: proofs[1] & primal.is_met,
+            Result.unbounded: proofs[1],
             Result.max_steps: done >= self._max_steps,
         }
         result = jnp.int32(RUNNING)

@@ -37,7 +37,10 @@ _MESSAGES = {
         "or a step beyond the theory. Run that case outside `jit` and `vmap` to see which."
     ),
     Result.infeasible: "The constraints cannot all hold. Check their bounds and signs.",
-    Result.unbounded: "The objective has no lower bound. A constraint or a penalty may be missing.",
+    Result.unbounded: (
+        "The objective falls without end along a ray that no constraint stops. A constraint or a "
+        "penalty may be missing."
+    ),
 }
 
 

@@ -32,6 +32,7 @@ class Verdict(NamedTuple):
         size: the 2-norm of its terms.
         excess: the norm as a multiple of the tolerance.
         stretch: how much longer the next trial's step should be, to keep rounding out of the way.
+        only_vanished: whether it is met only because its terms have vanished.
     """
 
     is_met: Flag
@@ -39,6 +40,7 @@ class Verdict(NamedTuple):
     size: Scalar
     excess: Scalar
     stretch: Scalar
+    only_vanished: Flag
 
 
 class Tolerance(Checked):
@@ -66,7 +68,8 @@ class Tolerance(Checked):
         has_vanished = size + residual.rounding <= jnp.minimum(self.rtol, 100 * epsilon) * data_size
         stretch = safe_divide(16 * residual.rounding, jnp.maximum(allowed, norm / 100), 1)
         excess = safe_divide(norm, allowed, jnp.where(norm == 0, 0, jnp.inf))
-        return Verdict((is_small | has_vanished) & jnp.isfinite(size), norm, size, excess, stretch)
+        is_met = (is_small | has_vanished) & jnp.isfinite(size)
+        return Verdict(is_met, norm, size, excess, stretch, has_vanished & ~is_small)
 
 
 def steps_to_next_check(steps: Index, steps_per_pass: Constant) -> Scalar:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core import dtypes, tree
-from .._core.types import Like, Scalar, Step, Vector
+from .._core.numerics import safe_divide
+from .._core.types import Flag, Like, Scalar, Step, Vector
 from ..functions import Function
 from ..problem import Problem
 
@@ -73,6 +74,13 @@ class Examiner(eqx.Module):
             primal=Residual(tree.subtract(image, z), primal_terms, primal_rounding),
             dual=Residual(tree.add(tree.add(gradient, s), v), dual_terms, dual_rounding),
         )
+
+    def fits_zero(self, trial: Trial) -> Flag:
+        """Whether u is a subgradient of h at 0, at the scale of the trial's own primal terms."""
+        size = tree.norm(trial.u)
+        tau = safe_divide(size, tree.norm(trial.primal.terms) + trial.primal.rounding)
+        moved = self.conjugate.prox(trial.u, jnp.where(tau > 0, tau, 1))
+        return tree.norm(tree.subtract(moved, trial.u)) <= dtypes.epsilon(size) ** 0.5 * size
 
 
 def _prox_with_slope(function: Function, v: Vector, step: Step) -> tuple[Vector, Vector, Scalar]:

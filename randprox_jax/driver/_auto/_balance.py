@@ -13,8 +13,8 @@ from ..._core.numerics import safe_divide, squared_magnitude
 from ..._core.types import Index, Scalar, Step, Vector
 from ._scaling import full, inverted, typical
 
-# A movement below this many roundings of the point itself tells nothing.
-_NOISE = 100
+# Ill-conditioning amplifies rounding, so a movement tells nothing below eps to this power.
+_NOISE_POWER = 0.6
 # One restart changes a step by at most this factor. The limit shrinks over so many restarts, with
 # logarithms that have a finite sum: the steps then converge, and with them the method.
 _MOST_CHANGE = 100.0
@@ -36,7 +36,7 @@ def length(weights: Step, x: Vector) -> Scalar:
 
 def blurred(movement: Array, size: Array) -> Array:
     """A movement, which near rounding gives way to the size of what moved."""
-    return movement + _NOISE * dtypes.epsilon(movement) * size
+    return movement + dtypes.epsilon(movement) ** _NOISE_POWER * size
 
 
 def imbalance(weight: Array, dual_movement: Array, primal_movement: Array) -> Array:

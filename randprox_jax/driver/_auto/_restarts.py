@@ -140,7 +140,7 @@ class Restarted(Stepper):
             moved = self._plain(state.cycle, state.time, (state.point, state.guard))
             return self._state(*moved, state.cycle, state.time + 1, state.review)
 
-        return lax.cond(state.time == state.review, self._reviewed, plain, state)
+        return lax.cond(state.time == state.review, lambda at: self._reviewed(at), plain, state)
 
     def run(
         self, state: RestartedState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
