@@ -75,7 +75,7 @@ class Conditions(eqx.Module):
     def steps(self, w: Pair, primal_residual: Scalar, dual_residual: Scalar) -> Steps:
         """Steps that suit the problem at w, from its curvature there and the sizes of x and u.
 
-        A step that is far too long would let the error in w carry a prox across a kink.
+        They balance the linearized conditions, and keep the error in w from moving a prox far.
         """
         (x, u), (no_x, no_u) = w, tree.zeros(w)
         (force, _), field = jax.linearize(self.field, w)
@@ -89,7 +89,33 @@ class Conditions(eqx.Module):
         ratio = jnp.where(is_noise, 0, safe_divide(force, tree.norm(x)))
         stiffness = jnp.where(curvature > 0, jnp.maximum(curvature, ratio / 100), ratio)
         stiffness = jnp.where(stiffness > 0, stiffness, jnp.where(norm > 0, norm, 1))
-        return Steps(1 / stiffness, safe_divide(stiffness, square, stiffness))
+        steps = 1 / stiffness, safe_divide(stiffness, square, stiffness)
+        # With powers of 4, a change to units of their roots does not round.
+        exponents = (2 * jnp.floor(jnp.log2(step) / 2 + 0.1).astype(jnp.int32) for step in steps)
+        return Steps(*(jnp.ldexp(jnp.ones_like(norm), exponent) for exponent in exponents))
+
+    def correction(self, w: Pair, steps: Steps, rtol: Scalar) -> Pair:
+        """What to add to w - steps * field(w) for its prox to be w, despite the error in w.
+
+        One pair of steps cannot be short enough for every entry of a badly scaled problem. But x
+        and u came out of proxes, so they lie exactly on their faces, and a far shorter step finds
+        the subgradients there. Its rounding is kept only if it does less harm than that error.
+        """
+        epsilon = dtypes.epsilon(w)
+        share = jnp.clip(10 * epsilon / rtol, epsilon**0.5, 1)
+        plain = tree.scale((-steps.gamma, -steps.tau), self.field(w))
+        near = tree.add_scaled(w, share, plain)
+        landed = self.prox(near, Steps(share * steps.gamma, share * steps.tau))
+        exact = tree.divide(tree.subtract(near, landed), share)
+
+        def errors(move: Pair) -> list[Scalar]:
+            return [
+                tree.norm(part) for part in tree.subtract(self.prox(tree.add(w, move), steps), w)
+            ]
+
+        parts = zip(errors(exact), errors(plain), tree.subtract(exact, plain), strict=True)
+        x, u = (tree.where(new < old, change, tree.zeros(change)) for new, old, change in parts)
+        return x, u
 
 
 def _field(problem: Problem, w: Pair) -> Pair:

@@ -66,7 +66,7 @@ class ImplicitAdjoint(Adjoint):
 
 
 class _Point(eqx.Module):
-    """A solution. The rule fills in the steps, and u if the method kept only v = K'u."""
+    """A solution. The rule fills in the last fields, and u if the method kept only v = K'u."""
 
     x: Vector
     u: Vector
@@ -76,6 +76,7 @@ class _Point(eqx.Module):
     rtol: Scalar
     is_ok: Flag
     steps: Steps | None = None
+    correction: Pair | None = None
 
     def completed(self, conditions: Conditions) -> "_Point":
         if self.steps is not None:
@@ -84,7 +85,9 @@ class _Point(eqx.Module):
         if self.v is not None:
             u, is_found = conditions.multiplier(self.x, self.v, u, self.rtol)
             u = tree.scale(jnp.where(is_found, 1, jnp.nan), u)
-        return dataclasses.replace(self, u=u, steps=conditions.steps((self.x, u), *self.residuals))
+        steps = conditions.steps((self.x, u), *self.residuals)
+        correction = conditions.correction((self.x, u), steps, self.rtol)
+        return dataclasses.replace(self, u=u, steps=steps, correction=correction)
 
 
 @eqx.filter_jit
@@ -118,7 +121,7 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     point = frozen(point).completed(frozen(conditions))
     # Higher derivatives see the solution move, because this call has the same rule.
     outputs = w, _ = _optimum(conditions, point, adjoint, throw)
-    steps = point.steps
+    steps, corrected = point.steps, tree.add(w, point.correction)
     units = tuple(jnp.sqrt(step) for step in steps)
 
     def pack(w: Pair) -> Pair:
@@ -128,7 +131,7 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         return tree.scale(units, _from_real(z, w))
 
     def forward(conditions: Conditions) -> Pair:
-        return tree.subtract_scaled(w, tuple(steps), conditions.field(w))
+        return tree.subtract_scaled(corrected, tuple(steps), conditions.field(w))
 
     _, field = jax.linearize(conditions.field, w)
     _, prox = jax.linearize(lambda v: conditions.prox(v, steps), ahead := forward(conditions))
@@ -142,7 +145,8 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     )
 
     def at_fixed_point(conditions: Conditions) -> tuple[Pair, Scalar]:
-        return conditions.prox(forward(conditions), steps), conditions.value(w, ahead[0], steps)
+        value = conditions.value((w[0], corrected[1]), ahead[0], steps)
+        return conditions.prox(forward(conditions), steps), value
 
     def jvp(tangent: Conditions) -> tuple[Pair, Scalar]:
         values, slopes = eqx.filter_jvp(at_fixed_point, (conditions,), (tangent,))

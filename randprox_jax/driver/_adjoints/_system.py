@@ -48,8 +48,8 @@ _SWEEPS, _PROBES = 12, 4
 _FAILURE = (
     "The derivative of the solution could not be found: its linear system was not solved. The "
     "derivative may not exist, as when the change makes redundant constraints conflict or breaks a "
-    "tie in a linear program. Otherwise tighten `rtol`, use float64, or give `ImplicitAdjoint` more "
-    "`max_steps` or another `linear_solver`. Pass throw=False to get NaN instead of an error."
+    "tie in a linear program. Otherwise tighten `rtol`, use float64, or give `ImplicitAdjoint` "
+    "more `max_steps` or another `linear_solver`. Pass throw=False to get NaN instead of an error."
 )
 
 
@@ -90,8 +90,9 @@ class System:
         return unravel(lax.custom_linear_solve(on_flat(self._apply), flat, *solvers))
 
     def _apply(self, w: Pair) -> Pair:
-        # In this order a small Bw is not lost beside w.
-        return tree.add(tree.subtract(w, self.prox(w)), self.prox(self.field(w)))
+        # In this order a small Bw is not lost beside w, here or in the transpose.
+        pushed = self.prox(self.field(w))
+        return tree.add(tree.subtract(w, self.prox(w)), pushed)
 
     def _symmetric(self, y: Pair) -> Pair:
         w = self.prox(y)

@@ -1,0 +1,93 @@
+"""A batch of solves and the gradient through them, against cvxpylayers."""
+
+import numpy as np
+
+from ..harness import Figure
+
+TITLE = "128 box-constrained 1-D TV problems of size 64, value and gradient"
+
+WEIGHT = 0.2
+# The relative error that our loss and gradients may have. That of cvxpylayers is reported.
+ACCURACY = 1e-4
+
+
+def _data(tiny):
+    count, size = (3, 16) if tiny else (128, 64)
+    random = np.random.default_rng(0)
+    clean = np.repeat(random.uniform(-0.2, 1.2, (count, size // 8)), 8, axis=1)
+    return clean + 0.2 * random.normal(size=clean.shape), clean
+
+
+def _timed(denoise, tiny, wrap):
+    import jax
+
+    noisy, clean = map(jax.numpy.asarray, _data(tiny))
+
+    def loss(noisy, weight):
+        return ((denoise(noisy, weight) - clean) ** 2).sum() / 2
+
+    run = wrap(jax.value_and_grad(loss, (0, 1)))
+    return lambda: jax.device_get(jax.tree.leaves(run(noisy, jax.numpy.asarray(WEIGHT))))
+
+
+def ours(tiny):
+    import jax
+
+    import randprox_jax as rp
+
+    fn, op = rp.functions, rp.operators
+
+    def denoise(noisy, weight):
+        f, K = fn.SquaredNorm(center=noisy), op.Difference(len(noisy))
+        return rp.solve(rp.Problem(f, fn.Box(0, 1), fn.L1Norm(weight), K), rtol=1e-5).x
+
+    return _timed(jax.vmap(denoise, (0, None)), tiny, jax.jit)
+
+
+def cvxpylayers(tiny):
+    import cvxpy as cp
+    from cvxpylayers.jax import CvxpyLayer
+
+    size = _data(tiny)[0].shape[1]
+    x, noisy, weight = cp.Variable(size), cp.Parameter(size), cp.Parameter(nonneg=True)
+    objective = cp.sum_squares(x - noisy) / 2 + weight * cp.norm1(cp.diff(x))
+    problem = cp.Problem(cp.Minimize(objective), [x >= 0, x <= 1])
+    layer = CvxpyLayer(problem, [noisy, weight], [x], solver_args={"eps": 1e-6})
+    # Its default solver runs on the host, and cannot be traced.
+    return _timed(lambda *numbers: layer(*numbers)[0], tiny, lambda function: function)
+
+
+CONTENDERS = {"randprox-jax": ours, "cvxpylayers": cvxpylayers}
+
+
+def _exact(tiny):
+    """The loss and its gradients. x is the answer without the box, clipped, and moves by runs."""
+    import cvxpy as cp
+
+    noisy, clean = _data(tiny)
+    x = cp.Variable(noisy.shape)
+    objective = cp.sum_squares(x - noisy) / 2 + WEIGHT * cp.sum(cp.abs(cp.diff(x, axis=1)))
+    cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-14)
+    error, jumps = np.clip(x.value, 0, 1) - clean, np.diff(x.value)
+    signs = np.sign(jumps) * (np.abs(jumps) > 1e-7)
+    runs = np.cumsum(np.pad(signs != 0, ((0, 0), (1, 0)), constant_values=True)) - 1
+    inside = (error * ((x.value > 0) & (x.value < 1))).ravel()
+    slope = (np.bincount(runs, inside) / np.bincount(runs))[runs].reshape(noisy.shape)
+    return np.sum(error**2) / 2, slope, -np.sum(np.diff(slope) * signs)
+
+
+def figures(seconds, answers):
+    exact = _exact(tiny=len(answers["cvxpylayers"][1]) < 128)
+    errors = {
+        name: max(
+            np.linalg.norm(got - want) / np.linalg.norm(want)
+            for got, want in zip(answer, exact, strict=True)
+        )
+        for name, answer in answers.items()
+    }
+    assert errors["randprox-jax"] <= ACCURACY, errors
+    ratio = seconds["cvxpylayers"] / seconds["randprox-jax"]
+    return [
+        Figure("times faster than cvxpylayers", ratio, at_least=20),
+        *(Figure(f"relative error of {name}", error) for name, error in errors.items()),
+    ]

@@ -1,0 +1,93 @@
+"""Implicit derivatives where the linearized conditions are singular or badly conditioned."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import randprox_jax as rp
+from randprox_jax import functions as fn
+from randprox_jax import operators as op
+
+random = np.random.default_rng(0)
+A, B = random.normal(size=(40, 12)), random.normal(size=40)
+IMAGE = np.kron(random.random((3, 3)), np.ones((4, 4))) + 0.1 * random.normal(size=(12, 12))
+SCALES = np.logspace(-3, 3, 12)
+LEFT, _, RIGHT = np.linalg.svd(A, full_matrices=False)
+ILL_CONDITIONED = LEFT * np.logspace(0, -4, 12) @ RIGHT
+
+
+def project(center, levels):
+    """On x0 + x1 = levels[0], stated again as 2 x0 + 2 x1 = levels[1]."""
+    K = np.array([[1.0, 1], [2, 2]])
+    problem = rp.Problem(f=fn.SquaredNorm(center=center), h=fn.Point(levels), K=K)
+    return rp.solve(problem, rp.PDDY(), throw=False)
+
+
+def test_redundant_constraints_may_move_together_but_not_apart():
+    def slope(direction):
+        return jax.jvp(lambda b: project(jnp.zeros(2), b).x, (jnp.array([1.0, 2]),), (direction,))
+
+    together, apart = jax.jit(jax.vmap(slope))(jnp.array([[1.0, 2], [1, 0]]))[1]
+    assert_allclose(together, [0.5, 0.5], rtol=1e-6)
+    assert np.isnan(apart).all()
+
+
+def test_a_multiplier_that_is_not_unique_moves_as_little_as_it_can():
+    def pair(center):
+        solution = project(center, jnp.array([1.0, 2]))
+        return solution.x, solution.u
+
+    x, u = jax.jit(jax.jacrev(pair))(jnp.array([3.0, 1]))
+    assert_allclose(x, np.eye(2) - 0.5, atol=1e-7)
+    # u0 + 2 u1 = (c0 + c1 - 1) / 2.
+    assert_allclose(u, [[0.1, 0.1], [0.2, 0.2]], atol=1e-7)
+
+
+CASES = {
+    "flat regions of isotropic TV": (lambda w: rp.models.tv_denoising(IMAGE, w), np.array(0.1)),
+    "flat regions that lie on a bound": (
+        lambda b: rp.Problem(
+            fn.SquaredNorm(center=b), fn.Box(0.3, 0.7), fn.L1Norm(0.1), op.Gradient(b.shape)
+        ),
+        IMAGE,
+    ),
+    "columns a million times apart": (
+        lambda A: rp.Problem(f=fn.LeastSquares(A, B), h=fn.L1Norm(3 * SCALES)),
+        A * SCALES,
+    ),
+    "a Hessian with condition number 1e8": (
+        lambda b: rp.Problem(f=fn.LeastSquares(ILL_CONDITIONED, b), h=fn.Point(B[:3]), K=A[:3]),
+        B,
+    ),
+    "a linear program with large costs": (
+        lambda A: rp.Problem(f=fn.Linear(1e3 * A[0] ** 2), h=fn.Box(-1 - B**2, 1 + B**2), K=A),
+        A,
+    ),
+    "more rows than columns, all at their kink": (
+        lambda K: rp.Problem(f=fn.LeastSquares(A, B), h=fn.L1Norm(30.0), K=K),
+        A[:20],
+    ),
+    "probabilities down to 1e-10": (
+        lambda c: rp.Problem(fn.Linear(c), fn.NegativeEntropy(), fn.Point(1.0), np.ones((1, 40))),
+        5 * B,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_gradients_match_central_differences(name):
+    build, numbers = CASES[name]
+    random = np.random.default_rng(1)
+    direction = numbers * random.normal(size=numbers.shape)
+    cotangent = random.normal(size=build(numbers).like.shape)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(t, rtol):
+        return jnp.sum(cotangent * rp.solve(build(numbers + t * direction), rtol=rtol).x)
+
+    difference = (loss(1e-5, 1e-12)[0] - loss(-1e-5, 1e-12)[0]) / 2e-5
+    assert_allclose(loss(0.0, 1e-7)[1], difference, rtol=1e-5, atol=1e-8)
