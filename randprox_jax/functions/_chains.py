@@ -11,8 +11,8 @@ from .._core.dtypes import as_inexact, epsilon
 from .._core.shapes import array_like, describe
 from .._core.types import Flag, Like, Scalar, Step, Vector
 from ._levels import corrected
-from ._runs import Runs, find_jumps, forces, monotone_runs
 from ._scalar import indicator, magnitude
+from ._segmentation import monotone_runs, variation_runs
 from ._sublinear import Sublinear, at_most, require_rank, require_real, rounding
 
 
@@ -57,11 +57,9 @@ class TotalVariation1D(Sublinear):
         return jnp.sum(self._weights(x) * magnitude(jnp.diff(x)))
 
     def _decompose(self, v: Array, step: ArrayLike) -> tuple[Array, Array]:
-        prices = jnp.pad(step * self._weights(v), (0, 1))
-        jumps = find_jumps(v, prices, prices)
-        runs = Runs.ending_at(jumps != 0)
+        runs, forces = variation_runs(v, jnp.pad(step * self._weights(v), (0, 1)))
         relative = runs.relative(v)
-        level = runs.mean(relative) + runs.push(forces(jumps, prices, prices))
+        level = runs.mean(relative) + runs.push(forces)
         return v[runs.first] + level, relative - level
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:

@@ -11,7 +11,8 @@ from .._core.dtypes import as_inexact
 from .._core.numerics import safe_divide, safe_sqrt
 from .._core.types import Scalar, Step, Vector
 from ._base import Function
-from ._levels import cut, magnitudes, map_magnitudes
+from ._levels import cut
+from ._magnitudes import magnitudes, map_magnitudes
 from ._scalar import indicator
 from ._sublinear import one_nonnegative
 

@@ -15,8 +15,8 @@ from .._core.roots import increasing_root
 from .._core.shapes import describe
 from .._core.types import Flag, Scalar, Step, Vector
 from ._cone import binary_unit
-from ._levels import magnitudes, map_magnitudes
-from ._runs import monotone_runs
+from ._magnitudes import magnitudes, map_magnitudes
+from ._segmentation import monotone_runs
 from ._sublinear import Sublinear, at_most, one_nonnegative, rounding
 
 

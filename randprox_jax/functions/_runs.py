@@ -1,12 +1,5 @@
-"""The runs of equal entries in a 1-D total variation or isotonic regression.
+"""The runs of equal entries in a 1-D total variation or isotonic regression, and their levels."""
 
-Both minimize |x - v|^2 / 2 plus a price for each rise and for each fall between neighbors. One
-scan tells which entries of the answer lie above a given level (Hochbaum, 2001; Chambolle and
-Darbon, 2009). Each pass parts every run at its own mean in this way, until none parts: about
-log2(runs) passes of linear cost, in whole-array operations that batch well.
-"""
-
-import math
 from typing import NamedTuple
 
 import jax
@@ -24,7 +17,7 @@ class Runs(NamedTuple):
     @classmethod
     def ending_at(cls, ends: Bool[Array, " n"]) -> "Runs":
         index = jnp.arange(len(ends), dtype=jnp.int32)
-        return cls(lax.cummax(jnp.where(jnp.roll(ends, 1), index, 0)), _next_marked(ends))
+        return cls(lax.cummax(jnp.where(jnp.roll(ends, 1), index, 0)), next_marked(ends))
 
     def relative(self, values: Array) -> Array:
         """Each value minus the first of its run: the digits that they share then cost nothing."""
@@ -49,61 +42,12 @@ class Runs(NamedTuple):
         return self.per_entry(forces[self.last] - jnp.roll(forces, 1)[self.first])
 
 
-def _next_marked(marks: Bool[Array, " n"]) -> Int[Array, " n"]:
+def next_marked(marks: Bool[Array, " n"]) -> Int[Array, " n"]:
+    """For each entry, the first marked index from there on; the last index if there is none."""
     index = jnp.arange(len(marks), dtype=jnp.int32)
     return lax.cummin(jnp.where(marks, index, len(marks) - 1), reverse=True)
-
-
-def _clipped_sums(terms: Array, lower: Array, upper: Array) -> Array:
-    """s[i - 1] + terms[i], where s[i] is that sum clipped to [lower[i], upper[i]] and s[-1] = 0.
-
-    A chain of shifts and clips is one shift and clip, so sqrt(n) chunks advance side by side.
-    """
-    size, width = len(terms), math.isqrt(len(terms) - 1) + 1
-    chunks = jnp.pad(jnp.stack([terms, lower, upper]), ((0, 0), (0, width * width - size)))
-    chunks = chunks.reshape(3, width, width).transpose(2, 0, 1)
-
-    def advance(total: Array, link: Array) -> tuple[Array, Array]:
-        return jnp.clip(total + link[0], link[1], link[2]), total + link[0]
-
-    extremes = jnp.broadcast_to(jnp.array([[-jnp.inf], [jnp.inf]], terms.dtype), (2, width))
-    bounds, _ = lax.scan(lambda total, link: (advance(total, link)[0], None), extremes, chunks)
-    links = jnp.stack([chunks[:, 0].sum(0), *bounds], 1)
-    zero = jnp.zeros((), terms.dtype)
-    _, entering = lax.scan(lambda total, link: (advance(total, link)[0], total), zero, links)
-    return lax.scan(advance, entering, chunks)[1].T.reshape(-1)[:size]
-
-
-@jax.jit
-def find_jumps(v: Array, rise: Array, fall: Array, offset: Array | None = None) -> Int[Array, " n"]:
-    """After each entry of the answer for v - offset: 1 at a rise, -1 at a fall, 0 within a run.
-
-    The prices have one entry for each of v, and the last is 0. A link with no price is a rise.
-    """
-    v, rise, fall, offset = lax.stop_gradient((v, rise, fall, offset))
-
-    def part(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        jumps, _ = state
-        ends = jumps != 0
-        runs, force = Runs.ending_at(ends), forces(jumps, rise, fall)
-        values = runs.relative(v) if offset is None else runs.relative(v) - runs.relative(offset)
-        lower, upper = jnp.where(ends, force, -fall), jnp.where(ends, force, rise)
-        slopes = _clipped_sums(runs.mean(values) - values + runs.push(force), lower, upper)
-        # An entry whose slope is within the prices goes with its right neighbor.
-        above = (slopes < lower)[_next_marked(ends | (slopes < lower) | (slopes > upper))]
-        found = jnp.where(ends, jumps, jnp.roll(above, -1).astype(jnp.int8) - above)
-        return found, jnp.any(found != jumps)
-
-    free = ((rise == 0) & (fall == 0)).astype(jnp.int8)
-    return lax.while_loop(lambda state: state[1], part, (free, jnp.array(True)))[0]
 
 
 def forces(jumps: Array, rise: Array, fall: Array) -> Array:
     """The multiplier of each link that ends a run."""
     return jnp.where(jumps > 0, rise, jnp.where(jumps < 0, -fall, 0))
-
-
-def monotone_runs(v: Array, offset: Array | None = None) -> Runs:
-    """The runs of the nondecreasing vector nearest to v - offset."""
-    fall = jnp.full_like(v, jnp.inf).at[-1].set(0)
-    return Runs.ending_at(find_jumps(v, jnp.zeros_like(v), fall, offset) != 0)

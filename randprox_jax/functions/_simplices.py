@@ -15,7 +15,8 @@ from .._core.numerics import safe_divide
 from .._core.types import Flag, Scalar, Step, Vector
 from ._base import Function
 from ._group_proxes import relative_step
-from ._levels import cut, cut_capped, flat, magnitudes, map_entries, map_magnitudes
+from ._levels import cut, cut_capped
+from ._magnitudes import flat, magnitudes, map_entries, map_magnitudes
 from ._rule import is_scalar
 from ._scalar import indicator
 from ._sublinear import at_most, one_nonnegative, require_real, rounding
