@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from .._core import tree
 from .._core.derivatives import differentiated_as
 from .._core.dtypes import as_inexact, epsilon, is_weak
-from .._core.shapes import describe, like_of, same_shapes
+from .._core.shapes import describe, same_shapes
 from .._core.types import Constant, Like, Numbers, Scalar, Step, Vector
 from ..operators import Operator, as_operator
+from ..operators._shapes import result_shape
 from ._base import Function
 from ._quadratic import QuadraticConjugate
 from ._resolvent import NormalEquations, normal_equations, pseudosolve, with_field
@@ -103,6 +104,6 @@ class LeastSquares(Function):
         return self.operator.spectrum().smallest_input
 
     def domain(self) -> Like:
-        like = jax.eval_shape(lambda b: self.operator.adjoint(b), like_of(self.b))
+        like = result_shape(type(self.operator).adjoint, self.operator, self.b)
         weak = is_weak((self.operator, self.b))
         return jax.tree.map(lambda leaf: leaf.update(weak_type=weak), like)

@@ -1,7 +1,7 @@
 """Adjoints, multiples, sums and products of operators."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -19,17 +19,13 @@ from ._base import Diagonalization, Operator
 from ._convert import as_operator
 from ._elementary import Identity, Part
 from ._entries import Entries, Widths, summed
+from ._shapes import most_detailed
 from ._spectrum import Spectrum, diagonal_spectrum
 
 
 def if_known(combine: Callable[..., Any], *facts: Any) -> Any:
     """combine(*facts), or None if one of them is None."""
     return None if any(fact is None for fact in facts) else combine(*facts)
-
-
-def most_detailed(hints: Iterable[Like | None]) -> Like | None:
-    """The domain that all of several operators accept: some leave further axes open."""
-    return max((hint for hint in hints if hint is not None), key=tree.size, default=None)
 
 
 def combine_weights(combine: Callable[[Array, Array], Array], *weights: Vector) -> Vector:

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,6 +17,7 @@ from .._core.numerics import safe_sqrt
 from .._core.shapes import like_of
 from .._core.types import Constant, Indices, Like, Numbers, Vector
 from ._entries import Entries, Widths
+from ._shapes import result_shape
 from ._spectrum import Spectrum, estimate_spectrum
 
 if TYPE_CHECKING:
@@ -142,7 +144,7 @@ class Operator(Checked):
 
     def image(self, like: Like) -> Like:
         """The shape of Kx for an x shaped `like`."""
-        image, weak = jax.eval_shape(lambda x: self(x), like), is_weak((self, like))
+        image, weak = result_shape(operator.call, self, like), is_weak((self, like))
         return jax.tree.map(lambda leaf: leaf.update(weak_type=weak), image)
 
     @property

@@ -1,5 +1,7 @@
 """Multiplying entry by entry."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,11 +16,17 @@ from .._core.types import Constant, Indices, Like, Vector
 from ._base import Diagonalization, Operator
 from ._elementary import Identity
 from ._entries import Entries, Widths, copied, positions
+from ._shapes import most_detailed
 from ._spectrum import Spectrum, diagonal_spectrum
 
 
 class Diagonal(Operator):
-    """x -> weights * x. The weights broadcast against x; booleans make it a mask."""
+    """x -> weights * x. The weights broadcast against x; booleans make it a mask.
+
+    Weights with fewer axes than x are refused if one of their lengths also fits an earlier axis, as
+    for a vector and a square matrix. Other operators act on leading axes, so the norm of a
+    combination could otherwise be estimated for another map.
+    """
 
     weights: Vector = eqx.field(converter=as_inexact)
 
@@ -26,17 +34,25 @@ class Diagonal(Operator):
         """The weights of each leaf of x, with as many axes as that leaf."""
 
         def fit(weights: Array, leaf: Array) -> Array:
-            if not broadcasts_to(weights.shape, leaf.shape):
-                raise ValueError
-            return jnp.expand_dims(weights, range(leaf.ndim - weights.ndim))
+            spare = leaf.ndim - weights.ndim
+            if any(n > 1 and n in leaf.shape[j : j + spare] for j, n in enumerate(weights.shape)):
+                raise ValueError(
+                    f"Diagonal: weights of shape {weights.shape} could lie along several axes of "
+                    f"shape {leaf.shape}. Give them as many axes, as in w[:, None] or w[None]."
+                )
+            return jnp.expand_dims(weights, range(spare))
 
         try:
-            return jax.tree.map(fit, tree.spread(self.weights, x), x)
+            spread = tree.spread(self.weights, x)
+            fits = jax.tree.map(lambda w, leaf: broadcasts_to(w.shape, leaf.shape), spread, x)
         except ValueError:
+            fits = False
+        if not jax.tree.all(fits):
             raise ValueError(
                 f"Diagonal: weights have shape {describe(self.weights)}, "
                 f"which does not fit {describe(x)}"
-            ) from None
+            )
+        return jax.tree.map(fit, spread, x)
 
     def __call__(self, x: Vector) -> Vector:
         return tree.scale(self._fitted(x), x)
@@ -47,6 +63,8 @@ class Diagonal(Operator):
     def domain(self, output: Like | None = None) -> Like | None:
         if output is None and all(map(jnp.ndim, jax.tree.leaves(self.weights))):
             return like_of(self.weights)
+        if getattr(self.weights, "ndim", 0) > getattr(output, "ndim", math.inf):
+            return most_detailed([output, like_of(self.weights)])
         return output
 
     def exact_spectrum(self) -> Spectrum:

@@ -1,13 +1,19 @@
 """The shapes that operators accept."""
 
+import functools
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
+from .._core import tree
 from .._core.checks import require_count
-from .._core.shapes import array_like, describe, like_of, same_shapes
+from .._core.shapes import Space, array_like, describe, like_of, same_shapes
 from .._core.types import Like, Vector
 
 
@@ -50,6 +56,42 @@ def leading_domain(shape: tuple[int, ...], output: Like | None, output_axes: int
         return array_like(*shape)
     first = like_of(leaves[0])
     return first.update(shape=(*shape, *first.shape[output_axes:]))
+
+
+def most_detailed(hints: Iterable[Like | None]) -> Like | None:
+    """The domain that all of several operators accept: some leave further axes open, or at 1."""
+    known = [hint for hint in hints if hint is not None]
+    if not known or not all(isinstance(hint, jax.ShapeDtypeStruct) for hint in known):
+        return max(known, key=tree.size, default=None)
+    known.sort(key=lambda hint: (hint.ndim, hint.size), reverse=True)
+    axes = itertools.zip_longest(*(hint.shape for hint in known), fillvalue=1)
+    return known[0].update(shape=tuple(max(axis) if axis[0] == 1 else axis[0] for axis in axes))
+
+
+def result_shape(function: Callable[..., Vector], *arguments: Any) -> Like:
+    """`jax.eval_shape`, remembered for each function and each description of its arguments."""
+
+    def described(leaf: Any) -> Any:
+        if not (eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)):
+            return leaf
+        weak = getattr(leaf, "weak_type", False)
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=weak)
+
+    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Partial))
+    if any(map(callable, nodes)):
+        # To remember a user's function would keep alive whatever it closes over.
+        return eqx.filter_eval_shape(function, *arguments)
+    leaves, structure = jax.tree.flatten(arguments)
+    described_leaves, default = tuple(map(described, leaves)), jnp.result_type(float)
+    return _remembered_shape(function, structure, described_leaves, default).like
+
+
+@functools.lru_cache(maxsize=256)
+def _remembered_shape(
+    function: Callable[..., Vector], structure: Any, leaves: tuple[Any, ...], default: np.dtype
+) -> Space:
+    """The default dtype is part of the key, since it changes with `jax_enable_x64`."""
+    return Space.of(eqx.filter_eval_shape(function, *structure.unflatten(leaves)))
 
 
 def as_indices(name: str, value: Any) -> jax.Array:

@@ -15,11 +15,11 @@ from .._core.checks import Requirement
 from .._core.dtypes import as_optional_inexact
 from .._core.shapes import describe, same_shapes
 from .._core.types import Constant, Indices, Like, Vector
-from ._algebra import combine_weights, if_known, most_detailed
+from ._algebra import combine_weights, if_known
 from ._base import Diagonalization, Operator
 from ._convert import as_operator
 from ._entries import Entries, Widths, summed
-from ._shapes import require_parts
+from ._shapes import most_detailed, require_parts
 from ._spectrum import Spectrum, transform_spectrum
 from ._stated import norm_requirements, stated_spectrum
 

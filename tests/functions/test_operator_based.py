@@ -160,3 +160,34 @@ def test_a_large_semidefinite_matrix_is_accepted_and_stays_sparse(P, dtype):
     kept = fn.Quadratic(P.astype(dtype)).operator.to_scipy()
     assert kept.dtype == dtype
     assert abs(kept - P).max() == 0
+
+
+@pytest.mark.parametrize("shape", [(6, 4), (2, 4)])
+def test_stacked_least_squares_are_factorized_once(shape):
+    draw = np.random.default_rng(1).normal
+    matrices, b, v = draw(size=(3, *shape)), draw(size=(3, shape[0])), draw(size=(3, 4))
+    function = quick_jit(lambda A, b: fn.Stacked(fn.LeastSquares, A, b).factorized())(matrices, b)
+    systems = np.eye(4) + 0.7 * matrices.mT @ matrices
+    due = np.linalg.solve(systems, v[..., None] + 0.7 * matrices.mT @ b[..., None])[..., 0]
+    picked = np.array([2, 0])
+
+    def proxes(function, v):
+        return function.prox(v, 0.7), function.rows(picked, v).prox(v[picked], 0.7)
+
+    assert "svd" not in str(jax.make_jaxpr(proxes)(function, v))
+    whole, some = quick_jit(proxes)(function, v)
+    np.testing.assert_allclose(whole, due)
+    np.testing.assert_allclose(some, due[picked])
+
+
+def test_least_squares_of_a_known_shape_is_built_without_tracing():
+    traces = []
+
+    class Counted(op.Identity):
+        def adjoint(self, u):
+            traces.append(u.shape)
+            return u
+
+    for b in (V, 2 * V, B):
+        assert fn.LeastSquares(Counted(), b).domain().shape == b.shape
+    assert traces == [V.shape, B.shape]

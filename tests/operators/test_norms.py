@@ -96,3 +96,23 @@ def test_large_operators_list_their_entries_without_becoming_dense():
     matrix = jax.eval_shape(lambda K: K.as_sparse(like_of(n)).T, K)
     assert matrix.shape == (n, 2 * n - 1)
     assert matrix.values.shape == (3 * n - 2,)
+
+
+@pytest.mark.parametrize(
+    ("weights", "shape"), [((2,), (2, 2)), ((2, 1), (2, 2, 3)), ((2, 3), (2, 2, 3))]
+)
+def test_weights_that_the_estimate_would_put_on_another_axis_are_refused(weights, shape):
+    K = np.eye(2) @ op.Diagonal(np.ones(weights))
+    with pytest.raises(ValueError, match="several axes"):
+        K.image(like_of(shape))
+
+
+@pytest.mark.parametrize(("axis", "product", "total"), [(0, 3, 4), (1, 9, 6)])
+def test_weights_on_rows_or_columns_beside_a_matrix(axis, product, total):
+    A, D = np.diag([3.0, 1]), op.Diagonal(np.expand_dims([1.0, 3], 1 - axis))
+    norms = jax.jit(lambda *operators: [K.norm() for K in operators])(A @ D, D @ A, A + D)
+    np.testing.assert_allclose(norms, [product, product, total], rtol=1e-12)
+
+
+def test_weights_on_the_last_axis_keep_the_domain_of_a_wide_image():
+    assert op.Stack([op.Diagonal(np.ones(5)), op.Gradient((2, 5))]).domain().shape == (2, 5)
