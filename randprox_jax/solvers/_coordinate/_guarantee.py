@@ -19,7 +19,7 @@ from ._flat import Flat, ravel, read
 from ._steps import curvatures, total_load
 
 if TYPE_CHECKING:
-    from ._kernel import CoordinateState, CoordinateStepper
+    from ._kernel import CoordinateState, CoordinatePrimalDualStepper
 
 _NONE, _CONVEX, _LINEAR = range(3)
 _BISECTIONS = 64
@@ -56,7 +56,7 @@ class CoordinateGuarantee(Guarantee):
 
     @staticmethod
     @eqx.filter_jit
-    def of(stepper: "CoordinateStepper", x: Vector, u: Vector) -> "CoordinateGuarantee":
+    def of(stepper: "CoordinatePrimalDualStepper", x: Vector, u: Vector) -> "CoordinateGuarantee":
         problem, gamma = stepper.problem, stepper.steps
         zero = jnp.zeros_like(gamma)
         beta = curvatures(stepper.terms, zero).alone

@@ -52,7 +52,7 @@ class CoordinateState(eqx.Module):
         return unravel(jnp.concatenate(parts, axis=-1), self.spaces[1].like)
 
 
-class CoordinateStepper(Stepper):
+class CoordinatePrimalDualStepper(Stepper):
     """`CoordinatePrimalDual` on one problem.
 
     Attributes:
@@ -224,5 +224,6 @@ class CoordinateStepper(Stepper):
 
 
 _apply = differentiated_as(
-    functools.partial(CoordinateStepper.step_at, by_mask=True), CoordinateStepper.update
+    functools.partial(CoordinatePrimalDualStepper.step_at, by_mask=True),
+    CoordinatePrimalDualStepper.update,
 )

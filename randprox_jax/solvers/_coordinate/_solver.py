@@ -17,7 +17,7 @@ from ...problem import Problem
 from .._base import Solver
 from ._coupling import Coupling
 from ._flat import Flat, ravel
-from ._kernel import CoordinateStepper
+from ._kernel import CoordinatePrimalDualStepper
 from ._pieces import as_piece, parts, parts_with_rows
 from ._primal import Plane, members
 from ._rows import Rows
@@ -76,7 +76,7 @@ class CoordinatePrimalDual(Solver):
         yield from positive("tau", self.tau)
 
     @staged
-    def bind(self, problem: Problem) -> CoordinateStepper:
+    def bind(self, problem: Problem) -> CoordinatePrimalDualStepper:
         self._require_applicable(problem)
         self = dtypes.with_precision(self, problem.dtype)
         problem, like = problem.factorized(), problem.like
@@ -106,7 +106,7 @@ class CoordinatePrimalDual(Solver):
             conditions += [long_steps(gamma, steps.bound)] if self.check_steps else []
         if self.tau is not None:
             conditions += [shared_steps("tau", "h", c.conjugate, c.tau) for c in couplings]
-        return CoordinateStepper(  # type: ignore[call-arg]
+        return CoordinatePrimalDualStepper(  # type: ignore[call-arg]
             problem=problem,
             terms=terms,
             couplings=couplings,
