@@ -85,7 +85,7 @@ class SDMGuarantee(Guarantee):
             dual = tree.squared_norm(safe_divide(along, self.coupling.values))
         memory = stepper.kernel.oracle.memory_error(own.memory, self.target.x)
         rest = dual + self.memory_weight * memory
-        if stepper.decay is None:
+        if state.steps is None:
             return tree.squared_norm(error) + stepper.gamma**2 * rest
         first, last = (decreased(stepper.gamma, stepper.decay, t - 1) for t in (0, state.steps))
         return first**2 * (tree.squared_norm(error) / last**2 + rest)

@@ -126,6 +126,7 @@ def decouple(solver: SDM, problem: Problem, ridge: Function | None = None) -> SD
     return SDMStepper(
         problem=problem,
         kernel=kernel,
+        gamma=gamma,
         tau=tau.reshape(()) if blocks.count == 1 else tau,
         inverses=inverses if any(inverses) else (),
         decay=theory.forward.mu if solver.decreasing else None,

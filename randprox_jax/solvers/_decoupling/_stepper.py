@@ -48,6 +48,7 @@ class SDMStepper(Stepper):
 
     Attributes:
         kernel: RandProx on the form of the problem in which every block is a tight frame.
+        gamma: the step, or the first one if they decrease.
         tau: the dual steps, as they would act on the problem's own K.
         inverses: what that form multiplied each constraint by.
         decay: the mu in the decreasing steps; None if they are constant.
@@ -56,6 +57,7 @@ class SDMStepper(Stepper):
 
     problem: Problem
     kernel: RandProxStepper
+    gamma: Scalar
     tau: Float[Array, "*blocks"]
     inverses: tuple[Operator | None, ...]
     decay: Scalar | None
@@ -64,11 +66,6 @@ class SDMStepper(Stepper):
 
     def requirements(self) -> Conditions:
         return self.kernel.conditions
-
-    @property
-    def gamma(self) -> Scalar:  # type: ignore[override]
-        """The step, or the first one if they decrease."""
-        return self.kernel.gamma
 
     @property
     def seeks_any_point(self) -> bool:
