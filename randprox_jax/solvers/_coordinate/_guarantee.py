@@ -19,7 +19,7 @@ from ._flat import Flat, ravel, read
 from ._steps import curvatures, total_load
 
 if TYPE_CHECKING:
-    from ._kernel import CoordinateState, CoordinatePrimalDualStepper
+    from ._kernel import CoordinatePrimalDualStepper, CoordinateState
 
 _NONE, _CONVEX, _LINEAR = range(3)
 _BISECTIONS = 64
