@@ -1,4 +1,4 @@
-"""`randprox-jax demo`: what skipping a dear prox saves."""
+"""`randprox-jax demo`: what skipping a dear prox saves, and a check of its theorem."""
 
 import time
 from pathlib import Path
@@ -6,13 +6,13 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .. import functions, plot
+from .. import functions, plot, verify
 from .._core.extras import import_extra
 from ..driver import Solution, solve
 from ..problem import Problem
 from ..solvers import PDDY, ProxSkip, Solver
 
-SUMMARY = "Recover a low-rank matrix with and without skipping the prox, and compare the work."
+SUMMARY = "Recover a low-rank matrix with and without skipping the prox, and verify the rate."
 _SIZE, _RANK, _CONDITION = 60, 3, 300
 
 
@@ -27,6 +27,18 @@ def run(plot_path: Path) -> None:
     runs = {"PDDY": _timed(problem, PDDY()), "ProxSkip": _timed(problem, ProxSkip())}
     _print_table(runs)
     _save_plot({name: solution for name, (solution, _) in runs.items()}, plot_path)
+    print(
+        "\nDoes ProxSkip contract as its theorem says? On a lasso in 10 variables, this searches "
+        "for\nthe state that contracts least, and follows 1,024 random runs.\n",
+        flush=True,
+    )
+    print(verify.check(_lasso(), ProxSkip(0.2), key=jax.random.key(0), seeds=1024, steps=100))
+
+
+def _lasso() -> Problem:
+    random = np.random.default_rng(0)
+    loss = functions.LeastSquares(random.normal(size=(30, 10)), random.normal(size=30))
+    return Problem(f=loss, h=functions.L1Norm(2.0))
 
 
 def _recovery_problem() -> Problem:

@@ -16,7 +16,7 @@ from ..solvers._base import State
 from ._arguments import require_key
 from ._chart import Allowance, Chart
 from ._claim import Claim, Overrides
-from ._compile import briefly_compiled
+from ._compile import unoptimized
 from ._evidence import weigh
 from ._one_step import Inequality, evaluate, listed, sample_size
 from ._reference import Point, Reference, reference_point
@@ -132,7 +132,7 @@ class _Setting(NamedTuple):
     keys: tuple[Array, ...]
 
 
-@briefly_compiled
+@unoptimized
 def _prepare(
     problem: Problem,
     stepper: Stepper,

@@ -68,14 +68,12 @@ class Claim(eqx.Module):
 
     @classmethod
     def of(cls, stepper: Stepper, solution: Point, lyapunov: Any, descent: Any) -> "Claim":
-        guarantee = None
-        if type(stepper).guarantee is not Stepper.guarantee:
+        try:
             guarantee = stepper.guarantee(solution)
-        elif lyapunov is None:
-            raise ValueError(
-                f"{type(stepper).__name__} states no guarantee. Pass lyapunov= and rate=, or "
-                "define its method `guarantee`."
-            )
+        except NotImplementedError as error:
+            if lyapunov is None:
+                raise ValueError(f"{error} Pass lyapunov= and rate= of your own.") from error
+            guarantee = None
         return cls(stepper, guarantee, solution, lyapunov, descent)
 
     def lyapunov(self, state: State) -> Scalar:

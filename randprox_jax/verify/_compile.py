@@ -1,21 +1,26 @@
-"""Compiling programs that run for less time than XLA would spend on them."""
+"""Compiler settings for the programs of a check, which mostly take longer to compile than to run.
+
+A function that is compiled with any of these cannot be called under `jit`.
+"""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
+_BRIEF: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 if jax.__version_info__ < (0, 11):
-    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+    _BRIEF["xla_cpu_use_fusion_emitters"] = False
 
 
-def briefly_compiled(function: Function) -> Function:
-    """`eqx.filter_jit` with about half the compilation. It cannot be called under `jit`."""
-    return eqx.filter_jit(function, compiler_options=_OPTIONS)  # type: ignore[call-overload]
+def _jit_with(**options: Any) -> Callable[[Function], Function]:
+    jit: Any = eqx.filter_jit
+    return lambda function: cast(Function, jit(function, compiler_options=options))
+
+
+unoptimized = _jit_with(**_BRIEF, xla_backend_optimization_level=0)
+lightly_optimized = _jit_with(**_BRIEF, xla_backend_optimization_level=1)
+vectorized = _jit_with(xla_cpu_prefer_vector_width=512)

@@ -14,22 +14,19 @@ from .._core.types import Index
 from ..solvers import Stepper
 from ..solvers._base import State
 from ._claim import Claim
+from ._layout import map_last
+from ._threefry import written_out
 
 # Up to this size a state is cheaper to step both ways and select than to steer.
 _SMALL_STATE = 256
 
 
+@eqx.filter_jit
 def is_cheap(stepper: Stepper, state: State) -> bool:
     """Whether a step is so small that skipping parts of it would save nothing."""
-    return tree.size(state) <= _SMALL_STATE and _is_small(stepper, state).shape == (1,)
-
-
-def _is_small(stepper: Stepper, state: State) -> Any:
-    def flag(stepper: Stepper, state: State) -> Array:
-        draw = stepper.draw(jax.random.key(0))
-        return jnp.zeros(int(Program.of(lambda s: stepper.apply(s, draw), state).is_small))
-
-    return eqx.filter_eval_shape(flag, stepper, state)
+    draw = stepper.draw(jax.random.key(0))
+    program = Program.of(lambda state: stepper.apply(state, draw), state)
+    return tree.size(state) <= _SMALL_STATE and program.is_small and not program.jaxpr.effects
 
 
 def follow(
@@ -37,33 +34,44 @@ def follow(
     start: State,
     key: PRNGKeyArray,
     seeds: Int[Array, " lanes"],
-    times: Array,
+    times: Int[Array, " times"],
     cheap: bool,
 ) -> tuple[Float[Array, "times lanes"], State]:
     """Psi of each seed after each number of steps, and the states of the first seed there.
 
     Seed i takes the steps of `advance(start, fold_in(key, i), t)`.
     """
-    stepper, keys = claim.stepper, jax.vmap(lambda seed: jax.random.fold_in(key, seed))(seeds)
-    # With the seeds along the last axis, one vector instruction serves several of them.
-    axis = -1 if cheap else 0
-    states = jax.vmap(lambda: start, out_axes=axis, axis_size=len(seeds))()
+    keys = jax.vmap(lambda seed: jax.random.fold_in(key, seed))(seeds)
+    spans = jnp.concatenate([0 * times[:1], times[:-1]]), times
+    return (_selecting if cheap else _skipping)(claim, start, keys, spans)
+
+
+def _skipping(claim: Claim, start: State, keys: PRNGKeyArray, spans: Any) -> tuple[Array, State]:
+    """On the tuned path, which does only the work that was drawn."""
+
+    def record(states: State, span: tuple[Index, Index]) -> Any:
+        run = jax.vmap(lambda state, key: claim.stepper.run(state, key, span[1] - span[0], span[0]))
+        states = run(states, keys)[0]
+        return states, (jax.vmap(claim.lyapunov)(states), jax.tree.map(lambda a: a[0], states))
+
+    return lax.scan(record, jax.vmap(lambda _: start)(keys), spans)[1]
+
+
+def _selecting(claim: Claim, start: State, keys: PRNGKeyArray, spans: Any) -> tuple[Array, State]:
+    """With the seeds along the last axis, each taking every branch and keeping its own."""
+    stepper, lanes, keys = claim.stepper, len(keys), written_out(keys)
 
     def draws_at(t: Index) -> Any:
-        return jax.vmap(lambda key: stepper.draw(jax.random.fold_in(key, t)), out_axes=axis)(keys)
+        return jax.vmap(lambda key: stepper.draw(jax.random.fold_in(key, t)), out_axes=-1)(keys)
 
     def step(t: Index, carry: Any) -> Any:
         # Carried to the next step, a draw is made once and not for every entry that it selects.
-        return jax.vmap(stepper.apply, axis, axis)(*carry), draws_at(t + 1)
+        return map_last(stepper.apply, lanes, *carry), draws_at(t + 1)
 
     def record(carry: Any, span: tuple[Index, Index]) -> Any:
-        if cheap:
-            carry = lax.fori_loop(*span, step, carry)
-        else:
-            run = jax.vmap(lambda state, key: stepper.run(state, key, span[1] - span[0], span[0]))
-            carry = run(carry[0], keys)[0], None
-        first = jax.tree.map(lambda a: lax.index_in_dim(a, 0, axis % a.ndim, False), carry[0])
-        return carry, (jax.vmap(claim.lyapunov, axis)(carry[0]), first)
+        states, _ = carry = lax.fori_loop(*span, step, carry)
+        first = jax.tree.map(lambda a: a[..., 0], states)
+        return carry, (map_last(claim.lyapunov, lanes, states), first)
 
-    spans = jnp.concatenate([times[:1], times[:-1]]), times
-    return lax.scan(record, (states, draws_at(times[0]) if cheap else None), spans)[1]
+    states = jax.vmap(lambda: start, out_axes=-1, axis_size=lanes)()
+    return lax.scan(record, (states, draws_at(spans[0][0])), spans)[1]

@@ -15,7 +15,7 @@ from ..solvers import Stepper
 from ..solvers._base import State
 from ._chart import Chart
 from ._claim import Claim
-from ._compile import briefly_compiled
+from ._compile import lightly_optimized
 
 # The successors of one state hold at most this many numbers, unless that leaves too few of them.
 _NUMBERS = 1 << 21
@@ -61,7 +61,7 @@ def listed(stepper: Stepper, state: State) -> Outcomes | None:
         draw = stepper.draw(jax.random.key(0))
         return Outcomes(draw, jnp.ones(1))
     try:
-        outcomes = stepper.outcomes()
+        outcomes = Outcomes(*stepper.outcomes())
     except TooManyOutcomesError:
         return None
     is_affordable = len(outcomes.probabilities) <= max(_NUMBERS // tree.size(state), _SAMPLES[0])
@@ -80,7 +80,7 @@ def sampled(stepper: Stepper, key: PRNGKeyArray, count: int) -> Outcomes:
     )
 
 
-@briefly_compiled
+@lightly_optimized
 def evaluate(
     inequality: Inequality, states: State, outcomes: Outcomes | int, key: PRNGKeyArray
 ) -> tuple[Sides, Array]:

@@ -12,7 +12,7 @@ from ..driver import solve
 from ..driver._trial import Examiner, Residual
 from ..problem import Problem
 from ..solvers import PDDY, Stepper
-from ._compile import briefly_compiled
+from ._compile import lightly_optimized
 
 _PLAIN_STEPS = 20_000
 # A sum of terms is trusted to this many units in the last place of the largest.
@@ -79,9 +79,13 @@ def reference_point(problem: Problem, stepper: Stepper, solution: Any) -> Point:
         x, u = solution
     else:
         raise TypeError(f"solution must have .x and .u, or be (x, u), got {solution!r:.60}")
+    try:
+        given = Point(*problem.start(x, u))
+    except ValueError as error:
+        raise ValueError(f"solution does not fit the problem: as a start, {error}") from None
     if x is not None and u is not None:
-        return Point(*problem.start(x, u))
-    point, has_settled = _iterate(problem, stepper.gamma, dtypes.as_inexact(x))
+        return given
+    point, has_settled = _iterate(problem, stepper.gamma, given.x)
     if has_settled:
         return point
     # Most problems never get here, and so do not wait for `solve` to compile.
@@ -91,8 +95,8 @@ def reference_point(problem: Problem, stepper: Stepper, solution: Any) -> Point:
     return Point(found.x, found.u)
 
 
-@briefly_compiled
-def _iterate(problem: Problem, fallback: Step, x0: Vector | None) -> tuple[Point, Flag]:
+@lightly_optimized
+def _iterate(problem: Problem, fallback: Step, x0: Vector) -> tuple[Point, Flag]:
     """Deterministic steps until they move by no more than rounding, and whether they got there."""
     stepper = PDDY().bind(problem)
     is_known = problem.f.smoothness < jnp.inf

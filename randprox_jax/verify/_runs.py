@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -13,16 +12,20 @@ from ..solvers._base import State
 from . import _lanes
 from ._chart import Allowance
 from ._claim import Claim
+from ._compile import unoptimized, vectorized
 from ._intervals import CERTAIN, LIKELY, margin
 
 # A chunk has at most this many seeds, and its states this many numbers.
-_LANES, _NUMBERS = 1024, 1 << 22
+_LANES, _NUMBERS = 512, 1 << 22
+_QUANTILE_SEEDS = 1024
 _RECORDS_IF_CHEAP, _RECORDS = 1000, 50
 _LEVELS = (0.05, 0.5, 0.95)
 # A mean that fewer seeds than this carry is likely to lie far below the true one.
 _FEWEST_EFFECTIVE = 16
+# Runs that update fewer numbers than this end before an optimizing compiler would.
+_SHORT = 1 << 22
 
-_follow = eqx.filter_jit(_lanes.follow)
+_follow_briefly, _follow = unoptimized(_lanes.follow), vectorized(_lanes.follow)
 
 
 class Sample(NamedTuple):
@@ -45,13 +48,14 @@ def simulate(claim: Claim, start: State, key: PRNGKeyArray, seeds: int, steps: i
     # Every seed of a deterministic method takes the same path.
     seeds = seeds if claim.stepper.is_random else 1
     lanes = -(-seeds // -(-seeds // most))
+    follow = _follow_briefly if seeds * steps * tree.size(start) < _SHORT else _follow
     mean, squares, paths, states = np.zeros(len(times)), np.zeros(len(times)), [], None
     for done in range(0, seeds, lanes):
         numbers = np.arange(done, done + lanes, dtype=np.uint32)
-        values, visited = _follow(claim, start, key, numbers, times, cheap)
+        values, visited = follow(claim, start, key, numbers, times, cheap)
         values = np.asarray(values, float)[:, : seeds - done]
         states = visited if done == 0 else states
-        paths += [values] if done < _LANES else []
+        paths += [values] if done < _QUANTILE_SEEDS else []
         with np.errstate(all="ignore"):
             count, own = values.shape[1], values.mean(axis=1)
             spread = np.maximum(np.einsum("ts,ts->t", values, values) - count * own**2, 0)
@@ -124,8 +128,8 @@ def judge_runs(
             f"After step {last:,} fewer than {_FEWEST_EFFECTIVE} seeds carry the mean of Psi, so "
             "the runs cannot decide there: the true mean may be far above it."
         )
-    later = slice(count // 2, count)
-    fitted = np.exp(np.polyfit(t[later], np.log(mean[later]), 1)[0]) if count > 2 else np.nan
+    later = slice((count - 1) // 2, count)
+    fitted = np.exp(np.polyfit(t[later], np.log(mean[later]), 1)[0]) if count > 1 else np.nan
     levels = np.quantile(np.concatenate(sample.paths, axis=1), _LEVELS, axis=1, method="nearest")
     return Runs(
         seeds=seeds,

@@ -13,7 +13,7 @@ from .._core.draws import Outcomes
 from .._core.types import Scalar
 from ..solvers._base import State
 from ._chart import Offset
-from ._compile import briefly_compiled
+from ._compile import unoptimized
 from ._one_step import Inequality, sampled
 
 _ITERATIONS = 300
@@ -56,7 +56,7 @@ def _is_exact(outcomes: Outcomes | None) -> bool:
     return outcomes is not None and len(outcomes.probabilities) <= _MOST_OUTCOMES
 
 
-@briefly_compiled
+@unoptimized
 def search(
     inequality: Inequality,
     outcomes: Outcomes | None,
