@@ -131,10 +131,12 @@ class Loop(eqx.Module):
         sizes = jnp.nan_to_num(jnp.stack([primal.size, dual.size]), posinf=0)
         is_measuring = (check <= 0) & jnp.all(course.data_sizes == 0)
         stretch = jnp.clip(
-            course.stretch * jnp.stack([primal.stretch, dual.stretch]), 1, _MOST_STRETCH
+            course.stretch * jnp.nan_to_num(jnp.stack([primal.stretch, dual.stretch])),
+            1,
+            _MOST_STRETCH,
         )
         proofs = self._proofs(check, course, state, trial)
-        result = self._result(trial, primal, dual, done, proofs)
+        result = self._result(state, trial, (primal, dual), done, proofs)
         checked = Course(
             state=state,
             x=trial.x,
@@ -206,13 +208,20 @@ class Loop(eqx.Module):
         return lax.cond(is_due, attempt, lambda: (no, no))
 
     def _result(
-        self, trial: Trial, primal: Verdict, dual: Verdict, done: Index, proofs: tuple[Flag, Flag]
+        self,
+        state: State,
+        trial: Trial,
+        verdicts: tuple[Verdict, Verdict],
+        done: Index,
+        proofs: tuple[Flag, Flag],
     ) -> Index:
+        primal, dual = verdicts
         is_finite = jnp.isfinite(primal.norm + dual.norm) & tree.every(jnp.isfinite, trial.x)
+        can_recover = getattr(self.stepper, "can_recover", lambda _: False)(state)
         endings = {
             Result.invalid_input: ~self.is_valid,
-            Result.nonfinite: ~is_finite | self.holds_nan,
-            Result.converged: primal.is_met & dual.is_met,
+            Result.nonfinite: ~(is_finite | can_recover) | self.holds_nan,
+            Result.converged: primal.is_met & dual.is_met & is_finite,
             Result.infeasible: proofs[0],
             Result.unbounded: proofs[1],
             Result.max_steps: done >= self._max_steps,

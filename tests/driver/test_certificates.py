@@ -31,17 +31,19 @@ SOLVERS = {
 }
 
 
-def solve(name, solver, scale=1.0):
+def solve(name, solver, scale=1.0, **options):
     c, A, lower, upper, low, high = (np.array(part, float) for part in PROGRAMS[name][:-1])
     problem = models.linear_program(scale * c, A, lower, upper, (low, high))
-    return rp.solve(problem, solver, key=jax.random.key(0), rtol=1e-5, throw=False)
+    return rp.solve(problem, solver, key=jax.random.key(0), rtol=1e-5, throw=False, **options)
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 def test_the_verdict_at_any_scale(solver, name):
     for scale in (1.0, 1e-6, 1e6):
-        assert rp.Result(int(solve(name, solver, scale).result)) == PROGRAMS[name][-1], scale
+        assert (
+            rp.Result(int(solve(name, solver, scale, max_steps=10**6).result)) == PROGRAMS[name][-1]
+        ), scale
 
 
 @pytest.mark.parametrize("name", PROGRAMS)

@@ -1,5 +1,6 @@
-"""The method that `solve` uses when it is given none."""
+"""The method that `solve` uses when it is given none, and its parts."""
 
+from ._balanced import Balanced
 from ._solver import Auto
 
-__all__ = ["Auto"]
+__all__ = ["Auto", "Balanced"]

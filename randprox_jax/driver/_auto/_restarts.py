@@ -21,7 +21,7 @@ from ..._core.batching import true_unless_batched
 from ..._core.draws import Draw, Outcomes, certain
 from ..._core.loops import repeat
 from ..._core.numerics import safe_divide
-from ..._core.types import Index, Numbers, Scalar, Step, Vector
+from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
 from ...operators._spectrum import constant
 from ...problem import Blocks, Problem
 from ...solvers import Stepper
@@ -34,6 +34,7 @@ from ._terms import join_dual, split_dual
 # Halpern's residual falls as 1/k, for which restarting at 1/e takes the fewest steps.
 _ENOUGH = 1 / math.e
 _FAR_OUT_OF_BALANCE = math.log(100)
+_EARLY_CYCLES = 20
 _SHORTEST_REVIEW = 6
 # A step is refused if f bends this much more than its metric allows for.
 _TOLERATED_BEND = 1.1
@@ -50,7 +51,7 @@ class Guard(NamedTuple):
 
     gradient: Vector
     needed: Scalar
-    has_refused: jax.Array
+    has_refused: Flag
 
 
 class Cycle(NamedTuple):
@@ -101,6 +102,12 @@ class Restarted(Stepper):
 
     def trial_steps(self, state: RestartedState) -> tuple[Step, Step]:
         return self._diagonal_steps(state.cycle.tuning)
+
+    def can_recover(self, state: RestartedState) -> Flag | bool:
+        """Whether the safeguard still stands on finite ground, even if a trial step overflows."""
+        if state.guard is None:
+            return False
+        return tree.every(jnp.isfinite, (state.point, state.guard.gradient))
 
     def _diagonal_steps(self, tuning: Tuning) -> tuple[Step, Step]:
         gamma, taus = self.metric.diagonal_steps(tuning)
@@ -250,7 +257,7 @@ class Restarted(Stepper):
 
     def _retuned(
         self, cycle: Cycle, point: Point, image: Point, gradient: Vector
-    ) -> tuple[Tuning, jax.Array]:
+    ) -> tuple[Tuning, Flag]:
         """The tuning that the cycle so far suggests, and whether the present one is far from it."""
         change = tree.subtract(image, cycle.anchor)
         move = tree.subtract(point.smooth_at, cycle.anchor.smooth_at)
@@ -259,9 +266,10 @@ class Restarted(Stepper):
         weights = rebalanced(cycle.tuning.weights, imbalances, cycle.number)
         tuning = cycle.tuning._replace(weights=weights)
         # A term whose multiplier stands still asks for ever shorter steps, but is in no hurry.
-        is_far = jnp.any(imbalances > _FAR_OUT_OF_BALANCE) | (
-            jnp.max(imbalances[:-1], initial=-jnp.inf) < -_FAR_OUT_OF_BALANCE
-        ) & (len(imbalances) > 1) & (cycle.number < 20)
+        is_far = jnp.any(imbalances > _FAR_OUT_OF_BALANCE)
+        if self.metric.terms:
+            are_all_long = jnp.all(imbalances[:-1] < -_FAR_OUT_OF_BALANCE)
+            is_far |= are_all_long & (cycle.number < _EARLY_CYCLES)
         return self.metric.refined(tuning, image, change, cycle.number), is_far
 
     def _restiffened(self, old: Tuning, new: Tuning, guard: Guard) -> Tuning:

@@ -3,11 +3,12 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 
 from ..._core import dtypes, tree
 from ..._core.types import Like, Step, Vector
 from ...functions import Function, SeparableSum
-from ...operators import Operator, Stack
+from ...operators import FromFunction, Operator, Stack
 from ...problem import Blocks, Problem
 
 
@@ -57,5 +58,7 @@ def count_numbers(module: Any) -> int:
 
 
 def holds_data(K: Operator, like: Like) -> bool:
-    """Whether K has numbers enough to make its rows or columns unlike, which a stencil has not."""
-    return count_numbers(K) >= max(2, min(tree.size(like), tree.size(K.image(like))))
+    """Whether K may have numbers enough to make its rows or columns unlike. A stencil has not."""
+    parts = jax.tree.leaves(K, is_leaf=lambda node: isinstance(node, FromFunction))
+    is_opaque = any(isinstance(part, FromFunction) for part in parts)
+    return is_opaque or count_numbers(K) >= max(2, min(tree.size(like), tree.size(K.image(like))))
