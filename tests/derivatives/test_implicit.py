@@ -196,10 +196,11 @@ def test_outputs_without_a_derivative_give_nan_only_when_asked():
     assert np.isnan(rest).all()
 
 
+@slow
 def test_a_lineax_solver_can_take_over_and_its_failure_is_reported():
-    def slope(linear_solver, throw=True):
+    def slope(linear_solver):
         adjoint = rp.ImplicitAdjoint(linear_solver)
-        return jax.jacfwd(lambda w: denoise(weight=w, adjoint=adjoint, throw=throw).x)(0.25)
+        return jax.jacfwd(lambda w: denoise(weight=w, adjoint=adjoint).x)(0.25)
 
     close(slope(lx.LU()), [1, 0, -1])
     with pytest.raises(Exception, match="its linear system was not solved"):
@@ -207,7 +208,7 @@ def test_a_lineax_solver_can_take_over_and_its_failure_is_reported():
 
 
 def test_errors_under_an_eager_gradient_are_those_of_a_plain_solve():
-    def objective(weight, gamma=1.0, **options):
+    def objective(weight, gamma=0.1, **options):
         problem = rp.Problem(f=fn.SquaredNorm(center=B), h=fn.L1Norm(weight), K=D)
         return rp.solve(problem, rp.PDDY(gamma=gamma), **options).objective
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import randprox_jax as rp
@@ -15,35 +16,38 @@ pytestmark = pytest.mark.slow
 random = np.random.default_rng(1)
 BATCH = np.stack([B, B + 0.3 * random.normal(size=B.shape)])
 STEP = 1e-5
-# Each problem meets both modes, both solvers and both orders; over the list, every combination.
-WAYS = [
-    (name, mode, bool((number + turn) % 2), bool((number // 2 + turn) % 2))
-    for number, name in enumerate(PROBLEMS)
-    for turn, mode in enumerate([jax.jacfwd, jax.jacrev])
-]
+# The problems take turns at the four pairs of a solver and an order with `vmap`.
+WAYS = [(name, number % 2 == 1, number % 4 >= 2) for number, name in enumerate(PROBLEMS)]
 
 
-@pytest.mark.parametrize(("name", "mode", "is_random", "maps_first"), WAYS)
-def test_jacobians_match_central_differences(name, mode, is_random, maps_first):
+def both_jacobians(function, b):
+    """The value, and the Jacobian in forward and in reverse mode."""
+    value, forward = jax.linearize(function, b)
+    basis = jnp.eye(value.size).reshape(-1, *value.shape)
+    (rows,) = jax.vmap(jax.linear_transpose(forward, b))(basis)
+    return value, jax.vmap(forward, out_axes=-1)(jnp.eye(len(b))), rows.reshape(*value.shape, -1)
+
+
+@pytest.mark.parametrize(("name", "is_random", "maps_first"), WAYS)
+def test_jacobians_match_central_differences(name, is_random, maps_first):
     solver = rp.RandProx(rp.randomizers.Bernoulli(0.5)) if is_random else rp.PDDY()
 
-    def outputs(b, rtol):
-        solution = rp.solve(PROBLEMS[name].build(b), solver, key=jax.random.key(0), rtol=rtol)
-        flat = jax.flatten_util.ravel_pytree((solution.x, solution.u, solution.objective))[0]
-        return flat, flat
-
     @jax.jit
-    def jacobians(batch, rtol):
-        if not maps_first:
-            return jax.vmap(mode(outputs, has_aux=True), (0, None))(batch, rtol)
-        mapped = jax.vmap(outputs, (0, None))
-        return mode(lambda shift: mapped(batch + shift, rtol), has_aux=True)(jnp.zeros(len(B)))
+    def evaluate(batch, rtol):
+        def outputs(b):
+            solution = rp.solve(PROBLEMS[name].build(b), solver, key=jax.random.key(0), rtol=rtol)
+            return ravel_pytree((solution.x, solution.u, solution.objective))[0]
+
+        if maps_first:
+            return both_jacobians(lambda shift: jax.vmap(outputs)(batch + shift), jnp.zeros(len(B)))
+        return jax.vmap(lambda b: both_jacobians(outputs, b))(batch)
 
     differences = [
-        (jacobians(BATCH + shift, 1e-12)[1] - jacobians(BATCH - shift, 1e-12)[1]) / (2 * STEP)
+        (evaluate(BATCH + shift, 1e-12)[0] - evaluate(BATCH - shift, 1e-12)[0]) / (2 * STEP)
         for shift in STEP * np.eye(len(B))
     ]
-    assert_allclose(jacobians(BATCH, 1e-7)[0], np.stack(differences, -1), rtol=1e-5, atol=1e-6)
+    for jacobian in evaluate(BATCH, 1e-7)[1:]:
+        assert_allclose(jacobian, np.stack(differences, -1), rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize(

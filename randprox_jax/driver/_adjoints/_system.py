@@ -106,7 +106,8 @@ class System:
         rtol = jnp.maximum(self.rtol, 16 * epsilon)
 
         def weighted(z: Pair) -> Pair:
-            return tree.scale(weights, apply(tree.scale(weights, z)))
+            w = tree.scale(weights, tree.conform(z, r))
+            return _widened(tree.scale(weights, apply(w)))
 
         def residual(w: Pair) -> Pair:
             return tree.scale(weights, tree.subtract(r, apply(w)))
@@ -116,11 +117,13 @@ class System:
             return size <= _ACCEPTED * rtol + jnp.minimum(rounding, epsilon ** (1 / 3))
 
         def by_lineax(solver: lx.AbstractLinearSolver, is_wanted: Flag) -> tuple[Pair, Flag]:
-            operator = lx.FunctionLinearOperator(weighted, jax.eval_shape(lambda: r))
-            b = tree.where(is_wanted, tree.scale(weights, r), tree.zeros(r))
-            w = tree.scale(weights, lx.linear_solve(operator, b, solver, throw=False).value)
+            b = _widened(tree.where(is_wanted, tree.scale(weights, r), tree.zeros(r)))
+            operator = lx.FunctionLinearOperator(weighted, jax.eval_shape(lambda: b))
+            z = lx.linear_solve(operator, b, solver, throw=False).value
+            w = tree.scale(weights, tree.conform(z, r))
             size = _length(left := residual(w))
-            is_least = is_transposed and _length(operator.T.mv(left)) <= epsilon**0.7 * size
+            slope = _length(operator.T.mv(_widened(left))) if is_transposed else jnp.inf
+            is_least = slope <= epsilon**0.7 * size
             return w, is_small(size, w) | (is_least & jnp.isfinite(size))
 
         is_posed = (unit > 0) & jnp.isfinite(unit)
@@ -220,6 +223,11 @@ def irregular(like: Vector, seed: Index | int) -> Vector:
         return 2**0.5 * jnp.sin(1e4 * jnp.sin(phase))
 
     return structure.unflatten(fill(*pair) for pair in enumerate(leaves))
+
+
+def _widened(w: Pair) -> Pair:
+    """w in the default precision, the only one in which Lineax's LSMR runs."""
+    return jax.tree.map(lambda leaf: leaf.astype(float), w)
 
 
 def _flipped(w: Pair) -> Pair:

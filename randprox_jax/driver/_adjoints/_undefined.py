@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.interpreters import ad
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from ..._core import dtypes, tree
@@ -75,27 +75,37 @@ def _ignoring_nan_cotangents(tangents: Tree) -> Tree:
 
 def _nan_product(a: Array, b: Array) -> Array:
     """A product that is 0 where either factor is, and NaN elsewhere. JAX takes it as bilinear."""
-    return _nan_product_p.bind(a, b)[0]
+    return _nan_product_p.bind(a, b)
 
 
-def _evaluate(a: Array, b: Array) -> list[Array]:
-    return [jnp.where((a != 0) & (b != 0), jnp.full_like(a, jnp.nan), 0)]
+def _evaluate(a: Array, b: Array) -> Array:
+    return jnp.where((a != 0) & (b != 0), jnp.full_like(a, jnp.nan), 0)
 
 
-def _product_rule(factors: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+def _product_rule(factors: Any, tangents: Any) -> tuple[Array, Array]:
     pairs = zip(tangents, reversed(factors), strict=True)
     first, *rest = (_nan_product(t, other) for t, other in pairs if not isinstance(t, ad.Zero))
-    return [_nan_product(*factors)], [sum(rest, first)]
+    return _nan_product(*factors), sum(rest, first)
 
 
-def _transpose(cotangents: Any, a: Any, b: Any) -> list[Array | None]:
-    if isinstance(cotangents[0], ad.Zero):
+def _transpose(cotangent: Any, a: Any, b: Any) -> list[Array | None]:
+    if isinstance(cotangent, ad.Zero):
         return [None, None]
     if ad.is_undefined_primal(a):
-        return [_nan_product(cotangents[0], b), None]
-    return [None, _nan_product(cotangents[0], a)]
+        return [_nan_product(cotangent, b), None]
+    return [None, _nan_product(cotangent, a)]
 
 
-_nan_product_p = eqxi.create_vprim(
-    "nan_product", _evaluate, lambda a, b: [a], _product_rule, _transpose
-)
+def _batch(factors: Any, axes: Any) -> tuple[Array, int]:
+    pairs = zip(factors, axes, strict=True)
+    leading = (a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs)
+    return _nan_product(*jnp.broadcast_arrays(*leading)), 0
+
+
+_nan_product_p = Primitive("nan_product")
+_nan_product_p.def_impl(_evaluate)
+_nan_product_p.def_abstract_eval(lambda a, b: a)
+ad.primitive_jvps[_nan_product_p] = _product_rule
+ad.primitive_transposes[_nan_product_p] = _transpose
+batching.primitive_batchers[_nan_product_p] = _batch
+mlir.register_lowering(_nan_product_p, mlir.lower_fun(_evaluate, multiple_results=False))
