@@ -1,6 +1,6 @@
 """Randomized proximal splitting in JAX: minimize f(x) + g(x) + h(Kx)."""
 
-from . import functions, gradients, models, operators, plot, randomizers
+from . import functions, gradients, layers, models, operators, optimizers, plot, randomizers, verify
 from .driver import Auto, ImplicitAdjoint, Result, Solution, SolveError, UnrolledAdjoint, solve
 from .problem import Problem
 from .solvers import (
@@ -82,9 +82,12 @@ __all__ = [
     "UnrolledAdjoint",
     "functions",
     "gradients",
+    "layers",
     "models",
     "operators",
+    "optimizers",
     "plot",
     "randomizers",
     "solve",
+    "verify",
 ]

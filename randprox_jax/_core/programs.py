@@ -24,8 +24,9 @@ _SIMPLE = _CARRIERS | {
     "rsqrt", "select_n", "sign", "slice", "split", "sqrt", "square", "squeeze", "stack", "sub",
     "tanh", "transpose", "unstack", "unvmap_any", "unvmap_max", "xor",
 }  # fmt: skip
-# Above this many entries an operation outweighs its dispatch, and gains from threads and libraries.
-_SMALL_SIZE = 1 << 13
+# From this size on XLA hands sums to a library, which a single kernel cannot call. Such an
+# operation outweighs its dispatch anyway.
+_LIBRARY_SIZE = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,13 +59,15 @@ class Program:
     def is_small(self) -> bool:
         """Whether every operation is a simple one on small arrays."""
         return all(
-            equation.primitive.name in _SIMPLE and _size(equation) <= _SMALL_SIZE
+            equation.primitive.name in _SIMPLE
+            and _size(equation) < _LIBRARY_SIZE
+            and not _multiplies_matrices(equation)
             for equation in equations(self.jaxpr)
         )
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, as the CPU runs it, with those inside loops, branches and calls."""
+    """Every equation that the CPU would run, with those inside loops, branches and calls."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jax.tree.leaves(_on_cpu(equation.params)):
@@ -78,6 +81,17 @@ def _on_cpu(parameters: dict[str, Any]) -> Any:
         return parameters
     pairs = zip(parameters["branches"], platforms, strict=True)
     return next((branch for branch, names in pairs if names is None or "cpu" in names), parameters)
+
+
+def _multiplies_matrices(equation: Any) -> bool:
+    """Whether it is a product of two matrices, which goes to a library at almost any size."""
+    if equation.primitive.name != "dot_general":
+        return False
+    sides = zip(equation.invars, *equation.params["dimension_numbers"], strict=True)
+    return all(
+        any(n > 1 for axis, n in enumerate(side.aval.shape) if axis not in (*summed, *batched))
+        for side, summed, batched in sides
+    )
 
 
 def _size(equation: Any) -> int:

@@ -23,8 +23,10 @@ from ._guarantee import Guarantee
 State: TypeAlias = Any
 """A pytree of fixed structure, shapes and dtypes, with `.x` and `.u`."""
 
-# A chunk of draws holds about as many numbers as the state, within these limits.
-_CHUNK_LIMITS = (1 << 7, 1 << 14)
+# A chunk of draws holds about as many numbers as the state, so that a batch of tiny problems stays
+# tiny. Beside large data it holds at least the second of these, and otherwise the first.
+_FEWEST_DRAWN = (1 << 7, 1 << 12)
+_LONGEST_CHUNK = 1 << 14
 
 
 class Pair(Protocol):
@@ -144,8 +146,9 @@ class Stepper(Checked):
 
     def _chunk_length(self, state: State, key: PRNGKeyArray) -> int:
         numbers = max(1, tree.size(jax.eval_shape(lambda: self.draw(key))))
-        budget = max(tree.size(state), _CHUNK_LIMITS[0])
-        return min(max(1, budget // numbers), _CHUNK_LIMITS[1])
+        data = tree.size(eqx.filter(self.problem, eqx.is_array))
+        budget = max(tree.size(state), _FEWEST_DRAWN[0], min(data // 16, _FEWEST_DRAWN[1]))
+        return min(max(1, budget // numbers), _LONGEST_CHUNK)
 
     @property
     def is_random(self) -> bool:

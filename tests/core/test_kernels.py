@@ -43,6 +43,16 @@ def check_transformations():
     assert ("inlineable" in jax.jit(power).lower(2.0).as_text()) == NEEDS_MARK
 
 
+def check_operations_that_go_to_libraries():
+    def run(change, x):
+        return as_one_kernel(lambda x: jax.lax.fori_loop(0, 2, lambda _, x: change(x), x), x)
+
+    for size in (4095, 4096):
+        x = jax.jit(lambda x: run(lambda x: x + x.sum(), x))(jnp.ones(size))
+        np.testing.assert_allclose(x, (1 + size) ** 2)
+    np.testing.assert_allclose(jax.jit(lambda x: run(lambda x: x @ x, x))(jnp.ones((8, 8))), 512)
+
+
 def innermost_loops(text):
     """The bodies of the loops that take steps: they slice the data and draw nothing."""
     computations = dict(re.findall(r"^%(\S+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
@@ -85,7 +95,12 @@ def check_closed_over_solves():
 
 @pytest.mark.parametrize(
     "check",
-    [check_transformations, check_sampled_steps_touch_no_whole_table, check_closed_over_solves],
+    [
+        check_transformations,
+        check_operations_that_go_to_libraries,
+        check_sampled_steps_touch_no_whole_table,
+        check_closed_over_solves,
+    ],
 )
 def test_in_a_process_of_its_own(check):
     environment = {**os.environ, "XLA_FLAGS": "", "JAX_ENABLE_X64": "1"}

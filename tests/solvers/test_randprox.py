@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import randprox_jax as rp
 from randprox_jax import functions as fn
@@ -235,3 +236,15 @@ def test_default_steps_without_a_linear_rate():
     assert svm.gamma == pytest.approx(2 / (ROWS * 0.5))
     no_f = rp.PDDY().bind(rp.Problem(g=fn.L1Norm(), h=fn.L1Norm(), K=A))
     assert no_f.gamma == pytest.approx(no_f.tau) == pytest.approx(1 / np.linalg.norm(A, 2))
+
+
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
+def test_tall_least_squares_has_its_gradient_through_the_gram_matrix(convert):
+    random = np.random.default_rng(0)
+    tall, b, x = (random.normal(size=(*n, 2)) @ [1, 1j] for n in ((50, 3), (50,), (3,)))
+    f = 2 * fn.LeastSquares(convert(tall), b) + fn.SquaredNorm()
+    stepper = rp.PDDY(gamma=1e-3).bind(rp.Problem(f))
+    step = jax.jit(lambda stepper: stepper.step(stepper.init(x), KEY).x)
+    assert "<50x" not in step.lower(stepper).as_text()
+    gradient = 2 * tall.conj().T @ (tall @ x - b) + x
+    np.testing.assert_allclose(step(stepper), x - 1e-3 * gradient)
