@@ -1,0 +1,96 @@
+"""One list of solvers times one list of problems. A new method joins with one line."""
+
+import jax
+import pytest
+
+import randprox_jax as rp
+from randprox_jax.gradients import SAGA, LooplessSVRG
+from tests.problems import PROBLEMS, B
+from tests.solvers.contract import assert_advance_is_apply, assert_solves
+
+ALL = tuple(PROBLEMS)
+WITHOUT_K = (
+    "three terms without K",
+    "lasso through h",
+    "lasso without h",
+    "two proxes",
+    "federated",
+)
+FORWARD_BACKWARD = ("lasso through h", "federated")
+WITHOUT_F = ("logistic regression", "two proxes", "like terms")
+CONSTRAINED = ("constrained least squares", "projection on hyperplanes")
+RIDGE = (
+    "sparse SVM",
+    "two proxes",
+    "projection on hyperplanes",
+    "logistic regression",
+    "unlike terms",
+)
+WITH_BLOCKS = tuple(name for name in ALL if name not in ("three terms without K", "federated"))
+WITH_SAMPLES = ("fused lasso", "constrained least squares", "federated")
+
+# Each solver, with the problems of its form. The first of those runs by default, the rest in CI.
+SOLVERS = {
+    "Auto": (rp.Auto(), ALL),
+    "RandProx": (rp.RandProx(), ("fused lasso",)),
+    "PDDY": (rp.PDDY(), ALL),
+    "RandProxSkip": (rp.RandProxSkip(), ALL),
+    "ProxSkip": (rp.ProxSkip(), FORWARD_BACKWARD),
+    "RandProxFB": (rp.RandProxFB(), FORWARD_BACKWARD),
+    "RandProxLC": (rp.RandProxLC(), CONSTRAINED),
+    "RandProxMinibatch": (rp.RandProxMinibatch(), WITH_BLOCKS),
+    "PointSAGA": (rp.PointSAGA(), ("like terms", *RIDGE)),
+    "RandProxFL": (rp.RandProxFL(), ("federated",)),
+    "Scaffnew": (rp.Scaffnew(), ("federated",)),
+    "RandPriLiCo": (rp.RandPriLiCo(), CONSTRAINED),
+    "RandProxCP": (rp.RandProxCP(), WITHOUT_F),
+    "ChambollePock": (rp.ChambollePock(), WITHOUT_F),
+    "RandProxADMM": (rp.RandProxADMM(), ("two proxes",)),
+    "ADMM": (rp.ADMM(), ("two proxes",)),
+    "RandProxDY": (rp.RandProxDY(), WITHOUT_K),
+    "DavisYin": (rp.DavisYin(), WITHOUT_K),
+    "PDDY with SAGA": (rp.PDDY(gradient=SAGA(2)), WITH_SAMPLES),
+    "RandProxSkip with SVRG": (rp.RandProxSkip(0.5, gradient=LooplessSVRG(2)), WITH_SAMPLES),
+    "PD3O": (rp.PD3O(), ALL),
+    "CondatVu": (rp.CondatVu(), ALL),
+    "LiCoSGD": (rp.LiCoSGD(), CONSTRAINED),
+    "PriLiCoSGD": (rp.PriLiCoSGD(), CONSTRAINED),
+    "DESTROY": (rp.DESTROY([(0, 1), (1, 2)]), ("federated",)),
+    "SDM": (rp.SDM(), ALL),
+    "SDCA": (rp.SDCA(), RIDGE),
+    "Kaczmarz": (rp.Kaczmarz(), ("projection on hyperplanes",)),
+    "Dykstra": (rp.Dykstra(), ("projection on hyperplanes",)),
+    "SPDHG": (rp.SPDHG(), WITHOUT_F),
+    "CoordinatePrimalDual": (rp.CoordinatePrimalDual(), ALL),
+    "ActivatedDouglasRachford": (rp.ActivatedDouglasRachford(), ALL),
+}
+
+
+def test_every_solver_is_listed():
+    exported = {getattr(rp, name) for name in rp.__all__}
+    solvers = {kind for kind in exported if isinstance(kind, type) and issubclass(kind, rp.Solver)}
+    # Averages converge as 1/t, too slowly for this tolerance; they have tests of their own.
+    assert solvers - {rp.Solver, rp.Averaged} == {type(solver) for solver, _ in SOLVERS.values()}
+
+
+@pytest.mark.parametrize(
+    ("name", "problem"),
+    [
+        pytest.param(name, problem, marks=[pytest.mark.slow] if position else [])
+        for name, (_, problems) in SOLVERS.items()
+        for position, problem in enumerate(problems)
+    ],
+)
+def test_reaches_the_known_answer(name, problem):
+    assert_solves(SOLVERS[name][0], problem)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SOLVERS)
+def test_advance_is_apply_and_lowers_for_accelerators(name):
+    solver, (problem, *_) = SOLVERS[name]
+    build, key = PROBLEMS[problem].build, jax.random.key(0)
+    assert_advance_is_apply(solver.bind(build(B)))
+    solve = jax.jit(lambda b: rp.solve(build(b), solver, key=key, throw=False).x)
+    program = jax.export.export(solve, platforms=["cuda", "tpu"])(B).mlir_module()
+    assert "callback" not in program
