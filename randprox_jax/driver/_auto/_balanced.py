@@ -20,7 +20,7 @@ from ...solvers._randprox._kernel import RandProxState, RandProxStepper
 from ._balance import blurred, imbalance, length, rebalanced
 
 _LEAST_PROBABILITY = 1e-3
-# Steps stay fixed for this many passes over h, or for this share of the time so far if that is more.
+# Steps stay fixed for this many passes over h, or for this share of the time so far if more.
 _FEWEST_PASSES, _SHARE_OF_TIME = 5, 0.2
 
 

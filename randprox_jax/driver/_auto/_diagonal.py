@@ -65,8 +65,8 @@ class Diagonal(Metric):
             # If f is linear nothing else sets the primal step, and an empty term lets it grow.
             listed = [(Zero(), Identity())]
         self.f, self.g, self.curvature = f, g, curvature
-        self.terms = tuple(self._term(h, K, like, self._pooled(scale)) for h, K in listed)
         scale = added(scale, jnp.asarray(problem.g.strong_convexity, problem.dtype))
+        self.terms = tuple(self._term(h, K, like, self._pooled(scale)) for h, K in listed)
         weights = [first_weight(term.columns, scale, gradient) for term in self.terms]
         one = jnp.ones((), problem.dtype)
         self.first_tuning = Tuning(jnp.stack([*weights, one]), one)

@@ -51,14 +51,17 @@ def equilibrate(conjugate: Function, K: Operator, like: Like, curvature: Step) -
             return jnp.mean(squares, range(1, squares.ndim), keepdims=True)
         return mean(squares)
 
-    def sweep(_: int, rows: Step) -> Step:
-        columns = column_squares(full(rows, image))
-        return tree.reciprocal(filled(pooled(row_squares(inverted(columns)))))
+    def sweep(_: int, sizes: tuple[Step, Step]) -> tuple[Step, Step]:
+        rows = tree.reciprocal(filled(pooled(row_squares(inverted(sizes[1])))))
+        return rows, column_squares(full(rows, image))
 
     rows = pooled(full(jnp.ones((), dtype), image))
-    if tree.size(rows) > 1:
-        rows = lax.fori_loop(0, _SWEEPS, sweep, rows)
-    return rows, column_squares(full(rows, image))
+    columns = column_squares(full(rows, image))
+    if tree.size(rows) == 1:
+        return rows, columns
+    # A sparse K leaves open what belongs to its rows and what to its columns; f may know.
+    columns = tree.where(tree.smallest(curvature) > 0, full(curvature, like), columns)
+    return lax.fori_loop(0, _SWEEPS, sweep, (rows, columns))
 
 
 def curvatures(f: Function, like: Like) -> Step:
