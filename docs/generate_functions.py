@@ -51,7 +51,9 @@ the step and the function's numbers |
 In the tables, \\|x\\| is the 2-norm, and the columns say:
 
 - **smooth**: it has `grad`, so it can be the term f.
-- **prox**: it has an exact `prox`, so it can be the term g or h.
+- **prox**: it has an exact `prox`, so it can be the term g or h. "Iterative if large" is exact for
+  a dense or structured operator, or one with at most 1024 rows or columns. For any other it takes
+  conjugate gradients, and gives NaN if they do not reach working precision. So does `Graph`.
 - **weighted**: `prox` takes an array of steps, one for each entry.
 - **conjugate**: the conjugate has a value. Its prox exists whenever the function's does.
 
@@ -123,6 +125,10 @@ def table(names: Iterable[str], examples: dict[str, Any], columns: tuple[str, ..
     for name in names:
         found = [{COLUMNS[column](*example) for example in examples[name]} for column in columns]
         marks = ["some" if len(seen) > 1 else "yes" if seen.pop() else "" for seen in found]
+        if "prox" in columns and "conjugate gradients" in " ".join(
+            getattr(fn, name).__doc__.split()
+        ):
+            marks[columns.index("prox")] = "iterative if large"
         rows.append([call(name), formula(name), *marks])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 

@@ -44,8 +44,8 @@ class Translated(ChangedArgument):
     function: Function
     center: Vector
 
-    def __init__(self, function: Function, center: Numbers):
-        self.function = require_function("Translated: function", function)
+    def __init__(self, fun: Function, center: Numbers):
+        self.function = require_function("Translated: fun", fun)
         self.center = as_inexact(center)
 
     def numbers(self) -> Vector:
@@ -91,8 +91,8 @@ class Dilated(ChangedArgument):
     function: Function
     scale: Vector
 
-    def __init__(self, function: Function, scale: Numbers):
-        self.function = require_function("Dilated: function", function)
+    def __init__(self, fun: Function, scale: Numbers):
+        self.function = require_function("Dilated: fun", fun)
         self.scale = as_inexact(scale)
 
     def requirements(self) -> Iterator[Requirement]:

@@ -25,10 +25,10 @@ class SumAlongAxis(Rule):
     axis: int = eqx.field(static=True)
     _forwards_steps = False
 
-    def __init__(self, function: Function, axis: int = 0):
+    def __init__(self, fun: Function, axis: int = 0):
         if isinstance(axis, bool) or not isinstance(axis, int):
             raise ValueError(f"SumAlongAxis: axis must be a Python integer, got {axis!r}")
-        self.function, self.axis = require_function("SumAlongAxis: function", function), axis
+        self.function, self.axis = require_function("SumAlongAxis: fun", fun), axis
 
     def _as_rows(self, x: Vector) -> Vector:
         if all(-leaf.ndim <= self.axis < leaf.ndim for leaf in jax.tree.leaves(x)):

@@ -31,13 +31,13 @@ class MoreauEnvelope(Rule):
     function: Function
     smoothing: Vector
 
-    def __init__(self, function: Function, smoothing: Numbers = 1.0):
-        self.function = require_function("MoreauEnvelope: function", function)
+    def __init__(self, fun: Function, smoothing: Numbers = 1.0):
+        self.function = require_function("MoreauEnvelope: fun", fun)
         self.smoothing = as_inexact(smoothing)
-        name = type(function).__name__
-        if not function.has_prox:
+        name = type(fun).__name__
+        if not fun.has_prox:
             raise ValueError(f"MoreauEnvelope needs a function with a prox, and {name} has none")
-        if not (is_scalar(self.smoothing) or function.has_weighted_prox):
+        if not (is_scalar(self.smoothing) or fun.has_weighted_prox):
             raise ValueError(
                 f"MoreauEnvelope: {name} has no weighted prox, so smoothing must be a scalar, "
                 f"got shape {describe(self.smoothing)}"

@@ -18,7 +18,6 @@ class Paired(Entrywise):
     """An entrywise function and its conjugate, written side by side on the same numbers."""
 
     conjugate_is_smooth: ClassVar[bool] = False
-    conjugate_is_indicator: ClassVar[bool] = False
 
     @abc.abstractmethod
     def conjugate_values(self, u: Array) -> Array:
@@ -60,4 +59,4 @@ class EntrywiseConjugate(Rule):
 
     @property
     def is_indicator(self) -> bool:
-        return self.function.conjugate_is_indicator
+        return False

@@ -22,7 +22,7 @@ from .._core.types import Flag, Index, Scalar
 
 
 class Pool(NamedTuple):
-    """The entries start <= i < stop, whose sum is count * mean + rest.
+    """The entries start <= i < stop, whose sum is length * mean + rest.
 
     The rest holds the digits that the mean cannot, so neither a long pool nor a large common
     offset hides a small difference.
@@ -39,17 +39,17 @@ class Pool(NamedTuple):
         return cls(start, start + 1, mean, rest)
 
     @property
-    def count(self) -> Scalar:
+    def length(self) -> Scalar:
         return (self.stop - self.start).astype(self.mean.dtype)
 
     def joined(self, after: "Pool") -> "Pool":
-        count, rest = self._replace(stop=after.stop).count, self.rest + after.rest
-        mean = self.mean + (after.count * (after.mean - self.mean) + rest) / count
-        rest += self.count * (self.mean - mean) + after.count * (after.mean - mean)
+        length, rest = self._replace(stop=after.stop).length, self.rest + after.rest
+        mean = self.mean + (after.length * (after.mean - self.mean) + rest) / length
+        rest += self.length * (self.mean - mean) + after.length * (after.mean - mean)
         return Pool(self.start, after.stop, mean, rest)
 
     def without(self, front: "Pool") -> "Pool":
-        # Walked backward, the front has a negative count and sum.
+        # Walked backward, the front has a negative length and sum.
         return Pool(front.stop, front.start, front.mean, -front.rest).joined(self)
 
 
@@ -87,7 +87,9 @@ class Chain(NamedTuple):
 
 def _climb(first: Pool, second: Pool, first_force: Scalar, second_force: Scalar) -> Scalar:
     """The level of the second pool minus that of the first, each under its net force."""
-    shifts = (second.rest + second_force) / second.count - (first.rest + first_force) / first.count
+    shifts = (second.rest + second_force) / second.length - (
+        first.rest + first_force
+    ) / first.length
     return (second.mean - first.mean) + shifts
 
 
@@ -139,9 +141,9 @@ def taut_string_jumps(v: Array, prices: Array) -> Int[Array, " n"]:
         return side * entry(prices, pool.stop) - before
 
     def extend(chain: Chain, side: int, new: Pool, string: String) -> Chain:
-        def in_order(*pools: Pool) -> Flag:
-            forces = (net_force(pool, side, string.anchor, string.force) for pool in pools)
-            return side * _climb(*pools, *forces) > 0
+        def in_order(first: Pool, second: Pool) -> Flag:
+            forces = (net_force(p, side, string.anchor, string.force) for p in (first, second))
+            return side * _climb(first, second, *forces) > 0
 
         return chain.extended(new, in_order)
 
@@ -163,7 +165,8 @@ def taut_string_jumps(v: Array, prices: Array) -> Int[Array, " n"]:
             jumps = with_entry(jumps, pool.stop - 1, jnp.int8(side))
             return front + 1, whole, pool.stop, side * entry(prices, pool.stop), jumps
 
-        front, whole, *rest = lax.while_loop(is_crossed, fix, (chain.front, other.top, *fixed))
+        start: tuple = (chain.front, other.top, *fixed)
+        front, whole, *rest = lax.while_loop(is_crossed, fix, start)
         return chain._replace(front=front), other._replace(top=whole), *rest
 
     def advance(index: Index, string: String) -> String:

@@ -19,9 +19,9 @@ class Scaled(Rule):
     function: Function
     factor: Scalar
 
-    def __init__(self, function: Function, factor: ArrayLike):
+    def __init__(self, fun: Function, factor: ArrayLike):
         require_scalar("Scaled: factor", factor)
-        self.function = require_function("Scaled: function", function)
+        self.function = require_function("Scaled: fun", fun)
         self.factor = as_inexact(factor)
 
     def requirements(self) -> Iterator[Requirement]:

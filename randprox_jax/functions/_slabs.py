@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from .._core import tree
 from .._core.checks import Requirement, require_scalar
@@ -19,10 +19,8 @@ from .._core.types import Constant, Flag, Like, Numbers, Scalar, Step, Vector
 from ._base import Function
 from ._cone import binary_unit
 from ._entrance import fitted
+from ._refinement import refined
 from ._scalar import confine, indicator, shrink, times
-
-# Each pass leaves a rounding error of the last one, so this many span all exponents.
-_MOST_PASSES = 48
 
 
 def _unit(x: Vector) -> Scalar:
@@ -55,17 +53,12 @@ def _onto_plane(normal: Vector, direction: Vector, level: Scalar, x: Vector) -> 
 @jax.jit
 def _refined(normal: Vector, direction: Vector, level: Scalar, x: Vector, active: Flag) -> Vector:
     """x projected again while it is off the plane: a far point leaves its rounding error behind."""
-    normal, direction, level, fixed = lax.stop_gradient((normal, direction, level, x))
-
-    def is_off(state: tuple[Array, Vector]) -> Flag:
-        passes, x = state
-        return active & (passes < _MOST_PASSES) & ~_is_between(normal, x, level, level)
-
-    def again(state: tuple[Array, Vector]) -> tuple[Array, Vector]:
-        return state[0] + 1, _onto_plane(normal, direction, level, state[1])
-
-    refined = lax.while_loop(is_off, again, (jnp.int32(0), fixed))[1]
-    return tree.add(refined, tree.subtract(x, fixed))
+    normal, direction, level = lax.stop_gradient((normal, direction, level))
+    return refined(
+        lambda x: _onto_plane(normal, direction, level, x),
+        lambda x: active & ~_is_between(normal, x, level, level),
+        x,
+    )
 
 
 class LevelBounds(Function):

@@ -127,10 +127,10 @@ class OfHermitianPart(Spectral):
 
 def _symmetric(name: str, function: Function, is_even: bool) -> Function:
     """The function, unless its shapes or a trial show that it lacks the symmetry."""
-    require_function(f"{name}: function", function)
+    require_function(f"{name}: fun", function)
     if function.is_separable and any(map(jnp.ndim, jax.tree.leaves(function))):
         raise ValueError(
-            f"{name}: function must treat all entries alike, but this {type(function).__name__} "
+            f"{name}: fun must treat all entries alike, but this {type(function).__name__} "
             "has numbers per entry. For weights by rank, use SortedL1Norm."
         )
     if function.has_prox and is_concrete(function):
@@ -140,18 +140,23 @@ def _symmetric(name: str, function: Function, is_even: bool) -> Function:
 
 def _try_symmetry(name: str, function: Function, is_even: bool) -> None:
     """Raise if the prox, at one point, does not commute with a reordering or a change of sign."""
-    v = np.array([0.3, -2.0, 5.0, 1.1])
+    size = getattr(function.domain(), "size", 4)
+    v = np.resize([0.3, -2.0, 5.0, 1.1], size) * np.linspace(1, 2, size)
+    # Every reordering is made of these two.
+    orders = np.array([np.roll(np.arange(size), 1), np.arange(size)])
+    orders[1, :2] = orders[1, 1::-1].copy()
     with jax.ensure_compile_time_eval():
         try:
-            x, rolled, negated = np.asarray(_proxes(function, np.array([v, np.roll(v, 1), -v])))
+            proxes = np.asarray(_proxes(function, np.array([v, -v, *v[orders]])))
         except ValueError:
-            return  # The function is made for vectors of another length.
+            return  # The function is made for vectors of another length, which it does not state.
+    x, negated, reordered = proxes[0], proxes[1], proxes[2:]
     slack = 1e-3 * (1 + np.abs(x).max())
     came = f"but this {type(function).__name__}"
-    if np.abs(rolled - np.roll(x, 1)).max() > slack:
-        raise ValueError(f"{name}: function must ignore the order of its entries, {came} does not")
+    if np.abs(reordered - x[orders]).max() > slack:
+        raise ValueError(f"{name}: fun must ignore the order of its entries, {came} does not")
     if is_even and np.abs(negated + x).max() > slack:
-        raise ValueError(f"{name}: function must be even, {came} is not")
+        raise ValueError(f"{name}: fun must be even, {came} is not")
 
 
 @eqx.filter_jit
@@ -160,7 +165,7 @@ def _proxes(function: Function, points: np.ndarray) -> Array:
 
 
 class OfSingularValues(SingularSpectral):
-    """function(s), where s is the vector of singular values of the matrix X.
+    """fun(s), where s is the vector of singular values of the matrix X.
 
     The function must not depend on the order or the signs of its entries. Derivatives exist up
     to second order, at repeated and zero singular values too.
@@ -168,15 +173,15 @@ class OfSingularValues(SingularSpectral):
 
     function: Function
 
-    def __init__(self, function: Function):
-        self.function = _symmetric("OfSingularValues", function, is_even=True)
+    def __init__(self, fun: Function):
+        self.function = _symmetric("OfSingularValues", fun, is_even=True)
 
     def conjugate(self) -> Function:
         return OfSingularValues(self.function.conjugate())
 
 
 class OfEigenvalues(HermitianSpectral):
-    """function(e), where e is the vector of eigenvalues of a symmetric or Hermitian matrix X.
+    """fun(e), where e is the vector of eigenvalues of a symmetric or Hermitian matrix X.
 
     It is `inf` at any other matrix. The function must not depend on the order of its entries.
     Derivatives exist up to second order, at repeated eigenvalues too.
@@ -184,5 +189,5 @@ class OfEigenvalues(HermitianSpectral):
 
     function: Function
 
-    def __init__(self, function: Function):
-        self.function = _symmetric("OfEigenvalues", function, is_even=False)
+    def __init__(self, fun: Function):
+        self.function = _symmetric("OfEigenvalues", fun, is_even=False)

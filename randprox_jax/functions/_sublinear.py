@@ -61,8 +61,8 @@ def rounding(x: Vector, terms: int | None = None) -> float:
 
 
 def at_most(size: Array, bound: ArrayLike, slack: float) -> Flag:
-    """Whether size <= bound in every entry, forgiving this relative error."""
-    return jnp.all(size <= bound * (1 + slack))
+    """Whether size is finite and <= bound in every entry, forgiving this relative error."""
+    return jnp.all((size <= bound * (1 + slack)) & (size < jnp.inf))
 
 
 def one_nonnegative(name: str, value: Array) -> Iterator[Requirement]:

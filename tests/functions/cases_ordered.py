@@ -53,14 +53,7 @@ CASES = [
         cvxpy=lambda x, total, cap: [x >= 0, x <= cap, cp.sum(x) == total],
     ),
     Case("sum of the largest", fn.SumLargest, (2.4, 0.7), cvxpy=sum_largest),
-    # Off center: at 0 the prox is odd and has no derivative, a kink that differences cannot see.
-    Case(
-        "squared 1-norm",
-        lambda w: fn.Translated(fn.SquaredL1Norm(w), RANKS),
-        (0.6,),
-        cvxpy=lambda x, w: w * cp.norm1(x - RANKS) ** 2 / 2,
-        cancels="the center is subtracted and added again",
-    ),
+    Case("squared 1-norm", fn.SquaredL1Norm, (0.6,), cvxpy=lambda x, w: w * cp.norm1(x) ** 2 / 2),
     Case("cubed norm", fn.CubedNorm, (0.8,), cvxpy=lambda x, w: w * cp.norm(x) ** 3 / 3),
     Case("sorted 1-norm", fn.SortedL1Norm, (RANKS,), cvxpy=sorted_norm),
     Case("k-support norm", lambda w: fn.KSupportNorm(2, w), (1.3,), cvxpy=pair_support_norm),

@@ -171,7 +171,7 @@ def test_stack_of_least_squares_has_the_constants_of_its_extreme_terms():
         (lambda: WEIGHTS * fn.L1Norm(), r"factor must be a scalar, got shape \(3,\)"),
         (lambda: fn.Dilated(fn.L1Norm(), [1, 0]), "scale must be finite and not 0"),
         (lambda: fn.Translated(fn.L1Norm(), [1, 2]).prox(WEIGHTS), "center has shape"),
-        (lambda: fn.Translated(abs, 1), "function must be a Function"),
+        (lambda: fn.Translated(abs, 1), "fun must be a Function"),
         (lambda: fn.MoreauEnvelope(fn.L1Norm(), -1), "smoothing must be finite and at least 0"),
         (lambda: fn.MoreauEnvelope(fn.L1Norm() + fn.L2Norm()), "needs a function with a prox"),
         (lambda: fn.Distance(fn.L1Norm()), "must be an indicator"),

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import isotonic_regression
 
 from randprox_jax import functions as fn
 from randprox_jax._core.checks import is_valid
@@ -134,21 +133,6 @@ NOISE = np.random.default_rng(0).normal(size=SIZE)
 SIGNALS = np.array([NOISE, NOISE.cumsum(), np.sin(np.arange(SIZE) / 3), np.linspace(0, 1, SIZE)])
 
 
-def test_total_variation_of_long_signals_is_optimal():
-    for v in SIGNALS:
-        x = np.asarray(prox(fn.TotalVariation1D(2.0), v))
-        multipliers, signs = np.cumsum(x - v), np.sign(np.diff(x))
-        assert np.abs(multipliers).max() <= 2 + 1e-9
-        assert_allclose(multipliers[:-1][signs != 0], 2 * signs[signs != 0], atol=1e-9)
-        assert abs(multipliers[-1]) < 1e-9
-
-
-def test_isotonic_regression_of_long_signals():
-    for v in SIGNALS.astype(np.float32):
-        due = isotonic_regression(v.astype(float)).x
-        assert_allclose(prox(fn.MonotoneCone(), v), due, atol=1e-6 * np.abs(v).max())
-
-
 @pytest.mark.parametrize(
     "region",
     [
@@ -201,11 +185,25 @@ def test_long_projections_are_inside_in_float32(region):
         (lambda: fn.OfSingularValues(fn.Linear(1.0)), "must be even"),
         (lambda: fn.OfSingularValues(fn.Simplex()), "must be even"),
         (lambda: fn.OfEigenvalues(fn.TotalVariation1D()), "order of its entries"),
+        (lambda: fn.OfEigenvalues(fn.Hyperplane([1.0, 2, 3])), "order of its entries"),
+        (lambda: fn.OfSingularValues(fn.Translated(fn.L2Norm(), np.ones(3))), "must be even"),
     ],
 )
 def test_bad_input_is_refused(attempt, message):
     with pytest.raises(ValueError, match=message):
         jax.eval_shape(attempt)
+
+
+@pytest.mark.parametrize(
+    ("region", "x"),
+    [
+        (fn.MonotoneCone(), [1, -np.inf]),
+        (fn.Consensus().conjugate(), [np.inf, 1]),
+        (fn.Hankel(), [[0, 1], [np.inf, 0]]),
+    ],
+)
+def test_an_infinite_entry_does_not_excuse_a_violation(region, x):
+    assert value(region, np.array(x)) == np.inf
 
 
 def test_traced_bad_numbers_are_flagged():
