@@ -1,13 +1,14 @@
 """The one loop that runs every method, and what it returns."""
 
 from ._adjoints import ImplicitAdjoint, UnrolledAdjoint
-from ._auto import Auto
+from ._auto import Auto, Balanced
 from ._result import Result, SolveError
 from ._solution import Solution
 from ._solve import solve
 
 __all__ = [
     "Auto",
+    "Balanced",
     "ImplicitAdjoint",
     "Result",
     "Solution",
