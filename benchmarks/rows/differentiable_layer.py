@@ -7,7 +7,7 @@ from ..harness import Figure
 TITLE = "128 box-constrained 1-D TV problems of size 64, value and gradient"
 
 WEIGHT = 0.2
-# The relative error that our loss and gradients may have. That of cvxpylayers is reported.
+# The relative error that a loss or a gradient may have.
 ACCURACY = 1e-4
 
 
@@ -30,7 +30,7 @@ def _timed(denoise, tiny, wrap):
     return lambda: jax.device_get(jax.tree.leaves(run(noisy, jax.numpy.asarray(WEIGHT))))
 
 
-def ours(tiny):
+def ours(tiny, factorize=None):
     import jax
 
     import randprox_jax as rp
@@ -39,7 +39,8 @@ def ours(tiny):
 
     def denoise(noisy, weight):
         f, K = fn.SquaredNorm(center=noisy), op.Difference(len(noisy))
-        return rp.solve(rp.Problem(f, fn.Box(0, 1), fn.L1Norm(weight), K), rtol=1e-5).x
+        problem = rp.Problem(f, fn.Box(0, 1), fn.L1Norm(weight), K)
+        return rp.solve(problem, rp.Auto(factorize=factorize), rtol=1e-5).x
 
     return _timed(jax.vmap(denoise, (0, None)), tiny, jax.jit)
 
@@ -57,7 +58,11 @@ def cvxpylayers(tiny):
     return _timed(lambda *numbers: layer(*numbers)[0], tiny, lambda function: function)
 
 
-CONTENDERS = {"randprox-jax": ours, "cvxpylayers": cvxpylayers}
+CONTENDERS = {
+    "randprox-jax": ours,
+    "Auto(factorize=False)": lambda tiny: ours(tiny, factorize=False),
+    "cvxpylayers": cvxpylayers,
+}
 
 
 def _exact(tiny):
@@ -85,9 +90,10 @@ def figures(seconds, answers):
         )
         for name, answer in answers.items()
     }
-    assert errors["randprox-jax"] <= ACCURACY, errors
-    ratio = seconds["cvxpylayers"] / seconds["randprox-jax"]
+    assert max(errors.values()) <= ACCURACY, errors
+    default, diagonal, peer = seconds.values()
     return [
-        Figure("times faster than cvxpylayers", ratio, at_least=20),
+        Figure("times faster than cvxpylayers", peer / default, at_least=20),
+        Figure("the same with Auto(factorize=False)", peer / diagonal),
         *(Figure(f"relative error of {name}", error) for name, error in errors.items()),
     ]
