@@ -19,4 +19,6 @@ def test_the_demo_shows_skipping_to_save_proxes(tmp_path, capsys):
     always, skipping = row("prox evaluations")
     assert skipping < always / 3
     assert row("objective")[0] == pytest.approx(row("objective")[1], rel=1e-6)
+    assert "Verdict: holds" in output
+    assert "1,024 seeds" in output
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

@@ -9,6 +9,8 @@ from ..harness import Figure
 TITLE = "The mean of ProxSkip's Lyapunov function: 4096 seeds, 1000 steps, d = 10"
 
 P, WEIGHT = 0.1, 0.5
+# The loop for each seed is timed on this many, and scaled: all of them would take a minute.
+LOOPED_SEEDS = 256
 
 
 def _setting(tiny):
@@ -43,7 +45,7 @@ def loop_for_each_seed(tiny):
 
     def run():
         random, total = np.random.default_rng(1), np.zeros(s.steps + 1)
-        for _ in range(s.seeds):
+        for _ in range(LOOPED_SEEDS):
             x, u, values = np.zeros(10), np.zeros(10), [s.x @ s.x + s.u @ s.u / P**2]
             for heads in (random.random(s.steps) < P).tolist():
                 x = x - s.H @ x - s.q - u
@@ -53,7 +55,7 @@ def loop_for_each_seed(tiny):
                 dx, du = x - s.x, u - s.u
                 values.append(dx @ dx + du @ du / P**2)
             total += values
-        return total / s.seeds
+        return total / LOOPED_SEEDS, s.seeds / LOOPED_SEEDS
 
     return run
 
@@ -77,18 +79,21 @@ def batched_over_seeds(tiny):
 
 CONTENDERS = {
     "verify": ours,
-    "NumPy, a loop for each seed": loop_for_each_seed,
+    f"NumPy, a loop for each of {LOOPED_SEEDS} seeds": loop_for_each_seed,
     "NumPy, batched over seeds": batched_over_seeds,
 }
 
 
 def figures(seconds, answers):
-    mean, *others = answers.values()
-    for other in others:
-        # The seeds differ, and the late mean rests on few of them.
-        np.testing.assert_allclose(mean[:50], other[:50], rtol=0.25)
+    mean, (looped_mean, multiple), batched_mean = answers.values()
+    for other in (looped_mean, batched_mean):
+        # The seeds differ, and the late mean rests on so few that only its order can agree.
+        np.testing.assert_allclose(mean[:15], other[:15], rtol=0.15)
+        np.testing.assert_allclose(np.log10(mean), np.log10(other), atol=2)
     own, looped, batched = seconds.values()
     return [
-        Figure("times faster than a NumPy loop for each seed", looped / own, at_least=200),
+        Figure(
+            "times faster than a NumPy loop for each seed", multiple * looped / own, at_least=200
+        ),
         Figure("times faster than NumPy batched over seeds", batched / own, at_least=2),
     ]

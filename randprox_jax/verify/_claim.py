@@ -32,9 +32,11 @@ class Overrides(Checked):
         for name in ("rate", "noise"):
             if (value := getattr(self, name)) is not None:
                 require_scalar(name, value)
-                yield from nonnegative(name, value)
+        yield from nonnegative("noise", self.noise)
         if self.rate is not None:
-            yield Requirement(self.rate <= 1, "rate must be at most 1, got {}", self.rate)
+            # A negative rate is a false claim, not a malformed one.
+            holds = (self.rate <= 1) & (self.rate > -jnp.inf)
+            yield Requirement(holds, "rate must be finite and at most 1, got {}", self.rate)
 
     def numbers(self, guarantee: Guarantee | None) -> tuple[float, float, bool]:
         """The rate, the noise, and whether the guarantee's own descent term counts."""

@@ -1,5 +1,6 @@
 """Many seeds side by side, each on the random stream of `advance`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -25,8 +26,12 @@ _SMALL_STATE = 256
 def is_cheap(stepper: Stepper, state: State) -> bool:
     """Whether a step is so small that skipping parts of it would save nothing."""
     draw = stepper.draw(jax.random.key(0))
-    program = Program.of(lambda state: stepper.apply(state, draw), state)
-    return tree.size(state) <= _SMALL_STATE and program.is_small and not program.jaxpr.effects
+    return tree.size(state) <= _SMALL_STATE and _is_simple(lambda s: stepper.apply(s, draw), state)
+
+
+def _is_simple(function: Callable[[State], Any], state: State) -> bool:
+    program = Program.of(function, state)
+    return program.is_small and not program.jaxpr.effects
 
 
 def follow(
@@ -68,10 +73,15 @@ def _selecting(claim: Claim, start: State, keys: PRNGKeyArray, spans: Any) -> tu
         # Carried to the next step, a draw is made once and not for every entry that it selects.
         return map_last(stepper.apply, lanes, *carry), draws_at(t + 1)
 
+    def lyapunov(states: State) -> Array:
+        if _is_simple(lambda state: claim.lyapunov(state), start):
+            return map_last(claim.lyapunov, lanes, states)
+        return jax.vmap(claim.lyapunov, -1)(states)
+
     def record(carry: Any, span: tuple[Index, Index]) -> Any:
         states, _ = carry = lax.fori_loop(*span, step, carry)
         first = jax.tree.map(lambda a: a[..., 0], states)
-        return carry, (map_last(claim.lyapunov, lanes, states), first)
+        return carry, (lyapunov(states), first)
 
     states = jax.vmap(lambda: start, out_axes=-1, axis_size=lanes)()
     return lax.scan(record, (states, draws_at(spans[0][0])), spans)[1]
