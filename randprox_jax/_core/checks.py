@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from . import tree
+from .modules import Module
 from .types import Flag
 
 # Up to this size a concrete array is checked by NumPy, which needs no compilation.
@@ -48,7 +49,7 @@ class Requirement(eqx.Module):
         raise ValueError(self.message.format(*map(quote, self.values)) + at)
 
 
-class Checked(eqx.Module):
+class Checked(Module):
     """A module whose numbers must meet requirements."""
 
     def requirements(self) -> Iterable[Requirement]:
@@ -57,11 +58,6 @@ class Checked(eqx.Module):
         Concrete fields arrive as NumPy arrays: plain operators then check them without compiling.
         """
         return ()
-
-    def __hash__(self) -> int:
-        # `jax.jit(module.method)` needs a hash, and arrays have none.
-        holds_arrays = any(map(eqx.is_array, jax.tree.leaves(self)))
-        return object.__hash__(self) if holds_arrays else super().__hash__()
 
     def __check_init__(self) -> None:
         if type(self).requirements is not Checked.requirements:

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .._core import dtypes, tree
+from .._core.modules import Module
 from .._core.shapes import Space, describe, like_of, same_shapes
 from .._core.types import Like, Numbers, Scalar, Vector
 from ..functions import Function, SeparableSum, Smooth, Zero
@@ -14,7 +15,7 @@ from ..operators import Identity, Operator, Stack, as_operator
 from ._spaces import RealDomain, find_spaces, suggested_shapes
 
 
-class Problem(eqx.Module):
+class Problem(Module):
     """Minimize f(x) + g(x) + h(Kx), for convex f, g and h and linear K.
 
     All numbers are brought to one precision: that of `like` if it states one, else that of the
@@ -33,7 +34,7 @@ class Problem(eqx.Module):
     g: Function
     h: Function
     K: Operator
-    _spaces: tuple[Space, Space] | None = eqx.field(static=True)
+    _spaces: tuple[Space, Space] | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,

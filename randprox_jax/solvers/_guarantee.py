@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from .._core import tree
+from .._core.modules import Module
 from .._core.types import Scalar, Vector
 from ..functions import Function
 
 NO_THEOREM = "No theorem applies: the steps are outside the proven range."
 
 
-class Guarantee(eqx.Module):
+class Guarantee(Module):
     """E[lyapunov(next) + descent(state, next)] <= rate * lyapunov(state) + noise, from any state.
 
     Attributes:

@@ -248,3 +248,14 @@ def test_tall_least_squares_has_its_gradient_through_the_gram_matrix(convert):
     assert "<50x" not in step.lower(stepper).as_text()
     gradient = 2 * tall.conj().T @ (tall @ x - b) + x
     np.testing.assert_allclose(step(stepper), x - 1e-3 * gradient)
+
+
+def test_methods_can_be_jitted_again_inside_a_trace():
+    problem = PROBLEMS["fused lasso"].build(B)
+    stepper = rp.PDDY().bind(problem)
+    step, objective = jax.jit(stepper.step), jax.jit(problem.objective)
+    outside = objective(step(stepper.init(), KEY).x)
+    inside = jax.jit(
+        lambda: jax.jit(problem.objective)(jax.jit(stepper.step)(stepper.init(), KEY).x)
+    )
+    np.testing.assert_allclose(inside(), outside)
