@@ -10,7 +10,8 @@ from .. import functions, plot, verify
 from .._core.extras import import_extra
 from ..driver import Solution, solve
 from ..problem import Problem
-from ..solvers import PDDY, ProxSkip, Solver
+from ..randomizers import Bernoulli
+from ..solvers import PDDY, ProxSkip, RandProx, Solver
 
 SUMMARY = "Recover a low-rank matrix with and without skipping the prox, and verify the rate."
 _SIZE, _RANK, _CONDITION = 60, 3, 300
@@ -28,11 +29,15 @@ def run(plot_path: Path) -> None:
     _print_table(runs)
     _save_plot({name: solution for name, (solution, _) in runs.items()}, plot_path)
     print(
-        "\nDoes ProxSkip contract as its theorem says? On a lasso in 10 variables, this searches "
+        "\nDoes skipping contract as its theorem says? On a lasso in 10 variables, this searches "
         "for\nthe state that contracts least, and follows 1,024 random runs.\n",
         flush=True,
     )
-    print(verify.check(_lasso(), ProxSkip(0.2), key=jax.random.key(0), seeds=1024, steps=100))
+    print(
+        verify.check(
+            _lasso(), RandProx(Bernoulli(0.2)), key=jax.random.key(0), seeds=1024, steps=100
+        )
+    )
 
 
 def _lasso() -> Problem:

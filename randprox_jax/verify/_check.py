@@ -82,7 +82,9 @@ def check(
     allowance = Allowance(*map(float, chart.allowance))
     run_key, search_key, sample_key, bits = setting.keys
 
-    inequality = Inequality(claim, chart, np.asarray(added, problem.dtype), np.array(keeps_descent))
+    inequality = Inequality(
+        claim, chart, *jax.device_put((problem.dtype.type(added), keeps_descent))
+    )
     generator, count = np.random.default_rng(np.asarray(bits)), start_count(inequality, outcomes)
     starts, others = (Polar.random(generator, n, chart.scales) for n in (count, _RANDOM_STATES))
     found = jax.device_get(search(inequality, outcomes, starts, others, search_key))

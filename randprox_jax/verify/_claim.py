@@ -18,8 +18,8 @@ from ._reference import Point
 class Overrides(Checked):
     """The parts of the claim that the user gave."""
 
-    rate: Scalar | None = eqx.field(converter=as_optional_inexact)
-    noise: Scalar | None = eqx.field(converter=as_optional_inexact)
+    rate: Any = eqx.field(converter=as_optional_inexact)
+    noise: Any = eqx.field(converter=as_optional_inexact)
     lyapunov: Callable[[State, Point], Scalar] | None
     descent: Callable[[State, State, Point], Scalar] | None
 

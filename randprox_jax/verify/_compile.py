@@ -4,21 +4,19 @@ A function that is compiled with any of these cannot be called under `jit`.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import equinox as eqx
 import jax
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _BRIEF: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 if jax.__version_info__ < (0, 11):
     _BRIEF["xla_cpu_use_fusion_emitters"] = False
 
 
-def _jit_with(**options: Any) -> Callable[[Function], Function]:
+def _jit_with(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     jit: Any = eqx.filter_jit
-    return lambda function: cast(Function, jit(function, compiler_options=options))
+    return lambda function: jit(function, compiler_options=options)
 
 
 unoptimized = _jit_with(**_BRIEF, xla_backend_optimization_level=0)

@@ -50,8 +50,9 @@ def _evaluate(jaxpr: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(variable: Any) -> _Value:
+        dtype = variable.aval.dtype
         if isinstance(variable, jex.Literal):
-            return _Value(jnp.asarray(variable.val, variable.aval.dtype), False)
+            return _Value(jnp.asarray(variable.val, dtype), False)
         return known[variable]
 
     for equation in jaxpr.eqns:

@@ -33,7 +33,7 @@ class Reference(NamedTuple):
         doubt: bounds on those terms, shaped like x and like u. They come from the optimality
             residuals, so they owe nothing to the method that is being checked.
         objective_size: the size of what is summed in f, g and h there.
-        residual: the optimality residuals, relative to their terms.
+        residual: the larger of the optimality residuals, each relative to its terms.
     """
 
     point: Point
@@ -43,7 +43,11 @@ class Reference(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, point: Point, gamma: Step, tau: Step) -> "Reference":
-        trial = Examiner.of(problem).trial(*point, problem.K.adjoint(point.u), gamma, tau)
+        examiner = Examiner.of(problem)
+        trial, at_zero = (
+            examiner.trial(*at, problem.K.adjoint(at.u), gamma, tau)
+            for at in (point, tree.zeros(point))
+        )
         x, u, residuals = trial.x, trial.u, (trial.dual, trial.primal)
         values = jnp.stack(
             [
@@ -55,9 +59,15 @@ class Reference(NamedTuple):
             ]
         )
         size = jnp.sum(jnp.abs(jnp.nan_to_num(values, posinf=0, neginf=0)))
-        error = tree.norm([r.value for r in residuals])
-        relative = error / jnp.where(error == 0, 1, tree.norm([r.terms for r in residuals]))
+        relative = jnp.maximum(*map(_relative, residuals, (at_zero.dual, at_zero.primal)))
         return cls(Point(x, u), Point(*map(_doubt, residuals)), size, relative)
+
+
+def _relative(residual: Residual, at_zero: Residual) -> Scalar:
+    """The residual beside its terms, or beside the data where those vanish at the solution."""
+    error = tree.norm(residual.value)
+    size = jnp.fmax(tree.norm(residual.terms), tree.norm(at_zero.terms))
+    return error / jnp.where(error == 0, 1, size)
 
 
 def _doubt(residual: Residual) -> Vector:

@@ -136,7 +136,7 @@ def _run(
     grid: tuple[tuple[str, Any], ...],
     key: PRNGKeyArray,
     seeds: int,
-    times: Array,
+    times: Any,
     error: Callable[[Stepper, State], Scalar],
     start: tuple[Any, Any],
     progress: bool,

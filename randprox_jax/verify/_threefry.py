@@ -58,6 +58,6 @@ _WRITTEN_OUT = define_prng_impl(
 
 def written_out(keys: PRNGKeyArray) -> PRNGKeyArray:
     """Keys that give the same numbers, faster where that is possible."""
-    if jax.random.key_impl(keys) != "threefry2x32" or not jax.config.jax_threefry_partitionable:
+    if jax.random.key_impl(keys) != "threefry2x32" or not jax.threefry_partitionable.value:
         return keys
     return jax.random.wrap_key_data(jax.random.key_data(keys), impl=_WRITTEN_OUT)

@@ -37,7 +37,10 @@ def decide(
         return "violated", failures + remarks
     doubts = []
     blur, gap = allowance.at(size, size) / size, 1 - rate if rate < 1 else _CONVEX_GAP
-    if not blur <= _RESOLUTION * gap:
+    if not residual <= np.finfo(dtype).eps ** (1 / 3):
+        # A diverging multiplier makes the scale so large that any error looks small beside it.
+        doubts.append("The reference is too inaccurate. The problem may have no solution.")
+    elif not blur <= _RESOLUTION * gap:
         cause = f"{dtype} is too coarse" if is_accurate else "The reference is too inaccurate"
         advice = " Use float64." if is_accurate and dtype != np.float64 else ""
         doubts.append(f"{cause}: ratios are blurred by {blur:.1e}, beside {gap:.1e}.{advice}")

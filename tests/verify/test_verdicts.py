@@ -210,7 +210,7 @@ def test_the_verdict_does_not_depend_on_units(solver, scale):
 
 @pytest.mark.slow
 def test_a_solution_without_a_multiplier_is_completed():
-    problem, solver = constrained(), rp.RandPriLiCo(Bernoulli(0.4))
+    problem, solver = constrained(), rp.SDM(multipliers=False)
     solution = rp.solve(problem, solver, key=jax.random.key(0))
     report = check(problem, solver, solution=solution)
     assert solution.u is None
