@@ -97,7 +97,8 @@ class Loop(eqx.Module):
         problem = self.stepper.problem
         x, u = problem.start()
         count, nan = jnp.zeros((), int), jnp.full((), jnp.nan, problem.dtype)
-        stats = Stats(count, *tree.add(Work.none(), work), count, nan, nan)
+        proxes, gradients = tree.add(Work.none(), work)
+        stats = Stats(count, proxes, gradients, count, nan, nan)
         size = self.settings.history_size
         return Schedule(count - 1, count, count), Course(
             state=state,

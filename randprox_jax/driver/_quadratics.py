@@ -45,7 +45,16 @@ def is_affine(function: Function) -> bool:
 
 
 def hessian_at(f: Function, x: Vector) -> Callable[[Vector], Vector]:
-    """The Hessian as a map, by reverse mode alone: a user's f may have no other."""
+    """The Hessian as a map, by reverse mode alone; zero for an f that has only a gradient."""
+    if not is_quadratic(f):
+        try:
+            jax.eval_shape(lambda x: _hessian_at(f, x)(x), x)
+        except (NotImplementedError, TypeError, ValueError):
+            return tree.zeros
+    return _hessian_at(f, x)
+
+
+def _hessian_at(f: Function, x: Vector) -> Callable[[Vector], Vector]:
     _, pull_back = jax.vjp(f.grad, x)
 
     def conjugated(v: Vector) -> Vector:

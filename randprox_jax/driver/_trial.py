@@ -115,4 +115,4 @@ def irregular(like: Like) -> Vector:
             bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
         return (bits >> 8).astype(dtypes.precision(leaf)) / 2**23 - 1
 
-    return structure.unflatten(factors(*pair) for pair in enumerate(leaves))
+    return jax.tree.unflatten(structure, [factors(*pair) for pair in enumerate(leaves)])

@@ -2,6 +2,7 @@
 
 import chex
 import jax
+import jax.experimental.sparse
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import randprox_jax as rp
 from randprox_jax import functions as fn
 from randprox_jax import models
 from randprox_jax import operators as op
-from randprox_jax.driver._auto import Auto
+from randprox_jax.driver import Auto
 from randprox_jax.driver._auto._scaling import curvatures, equilibrate
 from tests.problems import PROBLEMS, A, B
 
@@ -109,6 +110,23 @@ def test_a_bare_callable_that_is_flat_at_the_start(solver):
     np.testing.assert_allclose(solution.x, center, atol=1e-4)
 
 
+@slow
+@both_metrics
+def test_a_gradient_without_a_derivative(solver):
+    @jax.custom_vjp
+    def loss(x):
+        return jnp.sum((A @ x - B) ** 2) / 2
+
+    def gradient(x, cotangent):
+        # Reverse mode cannot go through this loop.
+        _, x = jax.lax.while_loop(lambda at: at[0], lambda at: (False, 2 * at[1]), (True, x / 2))
+        return (cotangent * A.T @ (A @ x - B),)
+
+    loss.defvjp(lambda x: (loss(x), x), gradient)
+    solution = rp.solve(rp.Problem(loss, like=4), solver)
+    np.testing.assert_allclose(solution.x, np.linalg.lstsq(A, B)[0], atol=1e-5)
+
+
 def test_complex_pytrees_under_a_matrix_free_operator():
     center = {"a": np.array([3 + 4j, 0.1j]), "b": np.array([[-5j]])}
     factors = {"a": np.array([1e3j, 1e-3]), "b": np.array([[2.0]])}
@@ -165,6 +183,23 @@ def test_many_rows_are_sampled_and_bad_scaling_is_handed_over():
         np.testing.assert_allclose(x, pull, atol=1e-5 * np.linalg.norm(data, axis=0).max())
         assert "sampled rows" in solution.method
         assert solution.state.is_early == is_early
+
+
+@slow
+def test_each_member_of_a_batch_hands_over_by_itself():
+    matrix, b = regression(2048, 5)
+
+    def solve(columns, key):
+        sparse = jax.experimental.sparse.BCOO.fromdense(matrix * columns, nse=matrix.size)
+        return rp.solve(models.logistic_regression(sparse, np.sign(b), 1.0), key=key, throw=False)
+
+    scales = np.stack([np.full(5, 0.3), np.geomspace(1e-2, 1e2, 5)])
+    batch = jax.vmap(solve)(scales, jax.random.split(KEY))
+    assert list(batch.state.is_early) == [True, False]
+    for x, columns in zip(np.array(batch.x), scales, strict=True):
+        data = np.sign(b)[:, None] * matrix * columns
+        pull = data.T @ (1 / (1 + np.exp(data @ x)))
+        np.testing.assert_allclose(x, pull, atol=1e-5 * np.linalg.norm(data))
 
 
 @slow

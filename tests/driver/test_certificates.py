@@ -7,7 +7,7 @@ import pytest
 import randprox_jax as rp
 from randprox_jax import functions as fn
 from randprox_jax import models
-from randprox_jax.driver._auto import Auto
+from randprox_jax.driver import Auto
 
 INF = np.inf
 CONVERGED, INFEASIBLE, UNBOUNDED = rp.Result.converged, rp.Result.infeasible, rp.Result.unbounded
@@ -75,3 +75,13 @@ def test_curved_sets_that_meet_or_miss():
 
     assert result(-4.9) == CONVERGED
     assert result(-6.0) == INFEASIBLE
+
+
+@pytest.mark.slow
+def test_a_tiny_solution_under_a_linear_cost_has_not_vanished():
+    c, A, lower, upper = (np.array(a, np.float32) for a in ([-1], [[1]], [0], [1e-7]))
+    solution = rp.solve(models.linear_program(c, A, lower, upper))
+    np.testing.assert_allclose(solution.x, upper, rtol=1e-4)
+    np.testing.assert_allclose(
+        rp.solve(models.linear_program(-c, A, lower, upper)).x, 0, atol=1e-10
+    )

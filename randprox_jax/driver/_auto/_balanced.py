@@ -46,7 +46,8 @@ class Balanced(Solver):
             )
         is_exact, L = inner.oracle.is_exact, jnp.asarray(inner.problem.f.smoothness, problem.dtype)
         longest = safe_divide(1, L, jnp.inf) if is_exact else 0
-        return BalancedStepper(inner, jnp.maximum(inner.gamma, lax.stop_gradient(longest)))
+        longest = jnp.maximum(inner.gamma, lax.stop_gradient(longest))
+        return BalancedStepper(inner.problem, inner.gamma, inner.tau, inner, longest)
 
 
 class BalancedState(eqx.Module):
@@ -71,20 +72,11 @@ class BalancedState(eqx.Module):
 class BalancedStepper(Stepper):
     """A draw is a key, since the probability of a prox is in the state."""
 
+    problem: Problem
+    gamma: Step
+    tau: Step
     inner: RandProxStepper
     longest: Scalar
-
-    @property
-    def problem(self) -> Problem:  # type: ignore[override]
-        return self.inner.problem
-
-    @property
-    def gamma(self) -> Step:  # type: ignore[override]
-        return self.inner.gamma
-
-    @property
-    def tau(self) -> Step:  # type: ignore[override]
-        return self.inner.tau
 
     @property
     def steps_per_pass(self) -> Constant:

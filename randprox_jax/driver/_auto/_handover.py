@@ -45,6 +45,9 @@ class HandoverState(eqx.Module):
 class Handover(Stepper):
     """A step is one pass: `pass_length` steps of the first method, or one of the second."""
 
+    problem: Problem
+    gamma: Step
+    tau: Step
     first: Stepper
     second: Restarted
     name: str = eqx.field(static=True)
@@ -54,18 +57,6 @@ class Handover(Stepper):
     @property
     def method(self) -> str:
         return f"{self.name} for up to {self.passes} passes, then {self.second.method}"
-
-    @property
-    def problem(self) -> Problem:  # type: ignore[override]
-        return self.second.problem
-
-    @property
-    def gamma(self) -> Step:  # type: ignore[override]
-        return self.first.gamma
-
-    @property
-    def tau(self) -> Step:  # type: ignore[override]
-        return self.first.tau
 
     @property
     def initial_work(self) -> Work:

@@ -16,18 +16,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from ..._core import dtypes, tree
+from ..._core import tree
 from ..._core.batching import true_unless_batched
 from ..._core.draws import Draw, Outcomes, certain
 from ..._core.loops import repeat
-from ..._core.numerics import safe_divide
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
+from ...gradients._terms import term_count
 from ...operators._spectrum import constant
 from ...problem import Blocks, Problem
 from ...solvers import Stepper
 from ...solvers._base import Work
 from .._quadratics import is_quadratic
-from ._balance import length, rebalanced
+from ._balance import rebalanced
+from ._guard import Guard
 from ._metric import Metric, Point, Tuning
 from ._terms import join_dual, split_dual
 
@@ -36,22 +37,6 @@ _ENOUGH = 1 / math.e
 _FAR_OUT_OF_BALANCE = math.log(100)
 _EARLY_CYCLES = 20
 _SHORTEST_REVIEW = 6
-# A step is refused if f bends this much more than its metric allows for.
-_TOLERATED_BEND = 1.1
-
-
-class Guard(NamedTuple):
-    """What watches an f that is not quadratic.
-
-    Attributes:
-        gradient: that of f at the current point.
-        needed: the most stiffness that a step of this cycle has needed.
-        has_refused: whether a step was refused, after which the cycle stands still.
-    """
-
-    gradient: Vector
-    needed: Scalar
-    has_refused: Flag
 
 
 class Cycle(NamedTuple):
@@ -85,33 +70,26 @@ class Restarted(Stepper):
     """The deterministic method of `Auto`."""
 
     problem: Problem
+    gamma: Step
+    tau: Step
     metric: Metric
-    terms_of_f: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Problem, metric: Metric) -> "Restarted":
+        return cls(problem, *_plain_steps(problem, metric, metric.first_tuning), metric)
 
     @property
     def method(self) -> str:
         return self.metric.name
 
-    @property
-    def gamma(self) -> Step:  # type: ignore[override]
-        return self._diagonal_steps(self.metric.first_tuning)[0]
-
-    @property
-    def tau(self) -> Step:  # type: ignore[override]
-        return self._diagonal_steps(self.metric.first_tuning)[1]
-
     def trial_steps(self, state: RestartedState) -> tuple[Step, Step]:
-        return self._diagonal_steps(state.cycle.tuning)
+        return _plain_steps(self.problem, self.metric, state.cycle.tuning)
 
     def can_recover(self, state: RestartedState) -> Flag | bool:
         """Whether the safeguard still stands on finite ground, even if a trial step overflows."""
         if state.guard is None:
             return False
         return tree.every(jnp.isfinite, (state.point, state.guard.gradient))
-
-    def _diagonal_steps(self, tuning: Tuning) -> tuple[Step, Step]:
-        gamma, taus = self.metric.diagonal_steps(tuning)
-        return gamma, join_dual(self.problem, taus, tuning.weights[-1])
 
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> RestartedState:
         return self._start(*self.problem.start(x0, u0), self.metric.first_tuning)
@@ -125,7 +103,7 @@ class Restarted(Stepper):
         # The first review fills in what is zero here.
         steps = tree.zeros(jax.eval_shape(lambda: self.metric.steps(tuning, point)))
         cycle = Cycle(point, tuning, steps, tree.zeros(x), zero, count, count)
-        guard = None if is_quadratic(self.metric.f) else Guard(tree.zeros(x), zero, zero > 0)
+        guard = None if is_quadratic(self.metric.f) else Guard.fresh(tree.zeros(x))
         return self._state(point, guard, cycle, count, count)
 
     def _state(self, point: Point, *rest: Any) -> RestartedState:
@@ -140,7 +118,8 @@ class Restarted(Stepper):
         return certain()
 
     def work(self, draw: Draw) -> Work:
-        return Work(Blocks(self.problem).count * self.problem.has("h"), self.terms_of_f)
+        problem = self.problem
+        return Work(Blocks(problem).count * problem.has("h"), term_count(problem.f, problem.like))
 
     def apply(self, state: RestartedState, draw: Draw) -> RestartedState:
         def plain(state: RestartedState) -> RestartedState:
@@ -193,27 +172,9 @@ class Restarted(Stepper):
     def _guarded(
         self, cycle: Cycle, point: Point, guard: Guard | None, proposal: Point
     ) -> tuple[Point, Guard | None]:
-        """The proposal, unless f bends too much on the way there."""
         if guard is None:
             return proposal, None
-        metric, stiffness = self.metric, cycle.tuning.stiffness
-        gradient = metric.f.grad(proposal.smooth_at)
-        move = tree.subtract(proposal.smooth_at, point.smooth_at)
-        bend = tree.inner(tree.subtract(gradient, guard.gradient), move)
-        span, size = (length(metric.curvature, x) for x in (move, point.smooth_at))
-        slope = length(tree.reciprocal(metric.curvature), guard.gradient)
-        rounding = 16 * dtypes.epsilon(bend) * span * (size + slope)
-        excess = (abs(bend) - rounding) / _TOLERATED_BEND - metric.known_bend(cycle.steps, move)
-        needed = lax.stop_gradient(safe_divide(excess, span**2))
-        # A convex f bends upward, unless the step has left its domain.
-        refuses = (
-            guard.has_refused
-            | ~(needed <= stiffness)
-            | (bend < -rounding - span**2 * stiffness / 100)
-        )
-        point, gradient = tree.where(refuses, (point, guard.gradient), (proposal, gradient))
-        needed = jnp.where(guard.has_refused, guard.needed, jnp.maximum(guard.needed, needed))
-        return point, Guard(gradient, needed, refuses)
+        return guard.judge(self.metric, cycle.steps, cycle.tuning.stiffness, point, proposal)
 
     def _reviewed(self, state: RestartedState) -> RestartedState:
         """A step that measures the residual: the first of a cycle, or one that may end it."""
@@ -238,7 +199,7 @@ class Restarted(Stepper):
         point, guard = self._guarded(cycle, point, guard, proposal)
         if guard is not None:
             restarts |= guard.has_refused
-            tuning = self._restiffened(cycle.tuning, tuning, guard)
+            tuning = guard.restiffened(metric, cycle.tuning, tuning)
         renewed = cycle._replace(
             anchor=point, tuning=tuning, start=time + 1, number=cycle.number + 1
         )
@@ -251,8 +212,7 @@ class Restarted(Stepper):
     def _opened(self, cycle: Cycle, guard: Guard | None) -> tuple[Cycle, Guard | None]:
         steps = constant(self.metric).steps(*constant((cycle.tuning, cycle.anchor)))
         if guard is not None:
-            gradient = self.metric.f.grad(cycle.anchor.smooth_at)
-            guard = Guard(gradient, *tree.zeros(guard[1:]))
+            guard = Guard.fresh(self.metric.f.grad(cycle.anchor.smooth_at))
         return cycle._replace(steps=steps), guard
 
     def _retuned(
@@ -272,12 +232,8 @@ class Restarted(Stepper):
             is_far |= are_all_long & (cycle.number < _EARLY_CYCLES)
         return self.metric.refined(tuning, image, change, cycle.number), is_far
 
-    def _restiffened(self, old: Tuning, new: Tuning, guard: Guard) -> Tuning:
-        needed = jnp.where(jnp.isfinite(guard.needed), guard.needed, 8 * old.stiffness)
-        raised = jnp.clip(2 * needed, 2 * old.stiffness, 1e4 * old.stiffness + 1e-4)
-        lowered = jnp.maximum(self.metric.softening * old.stiffness, 1.5 * needed)
-        lowered = jnp.maximum(lowered, float(jnp.finfo(needed.dtype).tiny) ** 0.25)
-        # A cycle that was cut short says little about the balance.
-        return tree.where(
-            guard.has_refused, old._replace(stiffness=raised), new._replace(stiffness=lowered)
-        )
+
+def _plain_steps(problem: Problem, metric: Metric, tuning: Tuning) -> tuple[Step, Step]:
+    """gamma and tau for a plain step on the user's problem."""
+    gamma, taus = metric.diagonal_steps(tuning)
+    return gamma, join_dual(problem, taus, tuning.weights[-1])

@@ -128,7 +128,7 @@ def _probed(linear_map: LinearMap, like: Like) -> LinearMap:
                 leaf * ((jnp.arange(leaf.size).reshape(leaf.shape) + 5 * at) % _PROBES == probe)
                 for at, leaf in enumerate(leaves)
             ]
-            return jax.tree.map(squared_magnitude, linear_map(structure.unflatten(own)))
+            return jax.tree.map(squared_magnitude, linear_map(jax.tree.unflatten(structure, own)))
 
         total = tree.zeros(jax.eval_shape(squares, 0))
         return lax.fori_loop(0, _PROBES, lambda probe, sum_: tree.add(sum_, squares(probe)), total)

@@ -3,7 +3,6 @@
 import equinox as eqx
 
 from ..._core.staging import staged
-from ...gradients._terms import term_count
 from ...problem import Problem
 from ...solvers import Solver, Stepper
 from ._choice import has_few_unknowns, is_real, random_opening
@@ -50,11 +49,14 @@ class Auto(Solver):
             return restarted
         passes = _PASSES_BEFORE_FACTORED if factorize else _PASSES_BEFORE_DIAGONAL
         first = opening.solver.bind(problem)
-        return Handover(first, restarted, opening.name, opening.pass_length, passes)
+        steps = first.gamma, first.tau
+        return Handover(
+            restarted.problem, *steps, first, restarted, opening.name, opening.pass_length, passes
+        )
 
 
 @staged
 def _restarted(problem: Problem, factorize: bool) -> Restarted:
     problem = problem.factorized()
     metric = Factored(problem) if factorize else Diagonal(problem)
-    return Restarted(problem, metric, term_count(problem.f, problem.like))
+    return Restarted.of(problem, metric)
