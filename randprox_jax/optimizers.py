@@ -35,7 +35,7 @@ class RandProxState(NamedTuple):
         randomizer: the randomizer, with what depends on K worked out.
     """
 
-    count: Index
+    count: Index  # type: ignore[assignment]
     key: PRNGKeyArray
     u: Vector
     v: Vector

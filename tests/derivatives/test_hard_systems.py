@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import randprox_jax as rp
 from randprox_jax import functions as fn
 from randprox_jax import operators as op
+from tests.derivatives import quick_jit
 
 random = np.random.default_rng(0)
 A, B = random.normal(size=(40, 12)), random.normal(size=40)
@@ -29,7 +30,7 @@ def test_redundant_constraints_may_move_together_but_not_apart():
     def slope(direction):
         return jax.jvp(lambda b: project(jnp.zeros(2), b).x, (jnp.array([1.0, 2]),), (direction,))
 
-    together, apart = jax.jit(jax.vmap(slope))(jnp.array([[1.0, 2], [1, 0]]))[1]
+    together, apart = quick_jit(jax.vmap(slope))(jnp.array([[1.0, 2], [1, 0]]))[1]
     assert_allclose(together, [0.5, 0.5], rtol=1e-6)
     assert np.isnan(apart).all()
 
@@ -39,7 +40,7 @@ def test_a_multiplier_that_is_not_unique_moves_as_little_as_it_can():
         solution = project(center, jnp.array([1.0, 2]))
         return solution.x, solution.u
 
-    x, u = jax.jit(jax.jacrev(pair))(jnp.array([3.0, 1]))
+    x, u = quick_jit(jax.jacrev(pair))(jnp.array([3.0, 1]))
     assert_allclose(x, np.eye(2) - 0.5, atol=1e-7)
     # u0 + 2 u1 = (c0 + c1 - 1) / 2.
     assert_allclose(u, [[0.1, 0.1], [0.2, 0.2]], atol=1e-7)
@@ -84,7 +85,7 @@ def test_gradients_match_central_differences(name):
     direction = numbers * random.normal(size=numbers.shape)
     cotangent = random.normal(size=build(numbers).like.shape)
 
-    @jax.jit
+    @quick_jit
     @jax.value_and_grad
     def loss(t, rtol):
         return jnp.sum(cotangent * rp.solve(build(numbers + t * direction), rtol=rtol).x)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import randprox_jax as rp
 from randprox_jax import functions as fn
 from randprox_jax import operators as op
+from tests.derivatives import quick_jit
 
 B = np.array([0.0, 1.0, 5.0])
 D = np.array([[-1.0, 1, 0], [0, -1, 1]])
@@ -34,21 +35,23 @@ def test_entropy_on_the_simplex_gives_the_derivative_of_softmax():
     def argmax(c):
         return solve(rp.Problem(fn.Linear(-c), fn.NegativeEntropy(), fn.Simplex())).x[0]
 
-    close(jax.jit(lambda c: jax.jvp(argmax, (c,), (c,)))(jnp.array([1.0, 0])), (0.731059, 0.196612))
+    close(
+        quick_jit(lambda c: jax.jvp(argmax, (c,), (c,)))(jnp.array([1.0, 0])), (0.731059, 0.196612)
+    )
 
 
 def test_a_logistic_loss_with_a_kink():
     def x(a):
         return solve(rp.Problem(fn.Logistic(1.0), fn.L1Norm(a), like=())).x
 
-    close(jax.jit(lambda a: jax.jvp(x, (a,), (1.0,)))(0.25), (np.log(3), -16 / 3))
+    close(quick_jit(lambda a: jax.jvp(x, (a,), (1.0,)))(0.25), (np.log(3), -16 / 3))
 
 
 def test_a_vertex_stands_still_and_the_interior_moves():
     def w(c, curvature):
         return solve(rp.Problem(fn.Linear(-c) + fn.SquaredNorm(curvature), fn.Simplex())).x
 
-    jacobians = jax.jit(jax.vmap(jax.jacfwd(w), (None, 0)))
+    jacobians = quick_jit(jax.vmap(jax.jacfwd(w), (None, 0)))
     vertex, interior = jacobians(jnp.array([0.1, 0.2, -0.1]), jnp.array([0.0, 1.0]))
     close(vertex, np.zeros((3, 3)))
     close(interior, np.eye(3) - 1 / 3)
@@ -73,7 +76,7 @@ def test_every_order_of_modes_for_every_seed(outer, inner):
         return slope, (value, slope)
 
     keys = jax.random.split(jax.random.key(0), 4)
-    second, (value, first) = jax.jit(jax.vmap(outer(slope, has_aux=True), (None, 0)))(1.0, keys)
+    second, (value, first) = quick_jit(jax.vmap(outer(slope, has_aux=True), (None, 0)))(1.0, keys)
     close(np.stack([value, first, second], 1), np.tile([0.5, -0.25, 0.25], (4, 1)))
 
 
@@ -85,7 +88,7 @@ def test_sparse_values_and_the_multiplier_in_float32():
         solution = denoise(B.astype(np.float32), weight, K)
         return solution.x, solution.u
 
-    (x_values, x_weight), (u_values, u_weight) = jax.jit(jax.jacfwd(pair, (0, 1)))(
+    (x_values, x_weight), (u_values, u_weight) = quick_jit(jax.jacfwd(pair, (0, 1)))(
         matrix.data, np.float32(0.25)
     )
     assert x_values.dtype == u_weight.dtype == np.float32
@@ -132,7 +135,7 @@ def test_a_complex_pytree():
             return jnp.real((1 + 2j) * x["a"].sum() + x["b"].sum() ** 2)
 
         center = {"a": jnp.array([3 + 4j, 0.1j]), "b": jnp.array([[1 - 2j]])}
-        return jax.jit(jax.grad(loss))(center)
+        return quick_jit(jax.grad(loss))(center)
 
     jax.tree.map(close, gradient(nearest), gradient(shrunk))
 
@@ -148,7 +151,7 @@ def test_the_objective_feels_its_constraints_to_second_order():
 
     def derivatives(value):
         twice = jax.jacfwd(lambda t: (jax.grad(value)(t),) * 2, has_aux=True)
-        return jax.jit(twice)(jnp.array([0.5, 2.0, 1.0]))
+        return quick_jit(twice)(jnp.array([0.5, 2.0, 1.0]))
 
     exact = derivatives(lambda t: (t[0] ** 2 + (t[2] / t[1] - 3) ** 2) / 2)
     jax.tree.map(close, derivatives(value), exact)
@@ -163,7 +166,7 @@ def test_a_method_that_keeps_no_multiplier():
         return jnp.append(solution.x, solution.objective)
 
     # x = 1 / (2 scale) in both entries, and the objective is 1 / (4 scale^2).
-    close(jax.jit(jax.jacfwd(answer))(2.0), [-1 / 8, -1 / 8, -1 / 16])
+    close(quick_jit(jax.jacfwd(answer))(2.0), [-1 / 8, -1 / 8, -1 / 16])
 
 
 def test_a_failed_member_counts_for_nothing_if_masked_and_for_nan_if_not():
@@ -173,7 +176,7 @@ def test_a_failed_member_counts_for_nothing_if_masked_and_for_nan_if_not():
         masked = jnp.where(solution.success, jnp.sum(x**2, 1) + solution.objective, 0).sum()
         return masked + jnp.where(keeps_all, x.sum(), 0)
 
-    gradient = jax.jit(jax.grad(loss, (0, 1)))
+    gradient = quick_jit(jax.grad(loss, (0, 1)))
     b = np.stack([B, [0, np.nan, 1]])
     shared, own = gradient(0.25, b, False)
     close(shared, 2 * (0.25 - 4.75) + 4.5)
@@ -191,7 +194,7 @@ def test_outputs_without_a_derivative_give_nan_only_when_asked():
         rest = solution.state.x[0], solution.stats.dual_residual, solution.history.objective[0]
         return jnp.stack([solution.objective, *rest])
 
-    first, *rest = jax.jit(jax.jacrev(outputs))(0.25)
+    first, *rest = quick_jit(jax.jacrev(outputs))(0.25)
     close(first, 4.5)
     assert np.isnan(rest).all()
 

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import randprox_jax as rp
+from tests.derivatives import quick_jit
 from tests.problems import PROBLEMS, B
 
 pytestmark = pytest.mark.slow
@@ -32,7 +33,7 @@ def both_jacobians(function, b):
 def test_jacobians_match_central_differences(name, is_random, maps_first):
     solver = rp.RandProx(rp.randomizers.Bernoulli(0.5)) if is_random else rp.PDDY()
 
-    @jax.jit
+    @quick_jit
     def evaluate(batch, rtol):
         def outputs(b):
             solution = rp.solve(PROBLEMS[name].build(b), solver, key=jax.random.key(0), rtol=rtol)
@@ -61,6 +62,6 @@ def test_gradients_match_cvxpylayers(name):
     twin = cp.Problem(cp.Minimize(objective), constraints)
     layer = layers.CvxpyLayer(twin, [b], [x], solver_args={"eps": 1e-11, "mode": "dense"})
     theirs = jax.grad(lambda b: layer(b)[0] @ cotangent)(jnp.asarray(B))
-    ours = jax.jit(jax.grad(lambda b: rp.solve(known.build(b), rp.PDDY()).x @ cotangent))(B)
+    ours = quick_jit(jax.grad(lambda b: rp.solve(known.build(b), rp.PDDY()).x @ cotangent))(B)
     assert np.abs(theirs).max() > 0.1
     assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import randprox_jax as rp
 from randprox_jax import functions as fn
+from tests.derivatives import quick_jit
 
 B, KEY, P, STEPS = np.array([0.1, 1.0, -5.0]), jax.random.key(3), 0.5, 7
 
@@ -41,8 +42,8 @@ def by_hand(numbers):
 @pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
 def test_the_step_the_problem_a_closure_and_the_start(mode):
     numbers = jnp.array([[0.3, 0.5, 1.0, 2.0], [0.1, 0.2, 1.5, -1.0], [0.3, -1.0, 1.0, 2.0]])
-    actual = jax.jit(jax.vmap(mode(unrolled)))(numbers)
-    assert_allclose(actual[:2], jax.jit(jax.vmap(mode(by_hand)))(numbers[:2]), atol=1e-12)
+    actual = quick_jit(jax.vmap(mode(unrolled)))(numbers)
+    assert_allclose(actual[:2], quick_jit(jax.vmap(mode(by_hand)))(numbers[:2]), atol=1e-12)
     assert np.isnan(actual[2]).all(), "a negative weight is invalid"
 
 
@@ -52,4 +53,4 @@ def test_a_converged_solve_has_the_derivative_of_the_solution():
         problem = rp.Problem(f=fn.SquaredNorm(center=B), h=fn.L1Norm(weight))
         return rp.solve(problem, adjoint=rp.UnrolledAdjoint(), rtol=1e-10).x
 
-    assert_allclose(jax.jit(jax.jacrev(x))(0.5), [0, -1, 1], atol=1e-5)
+    assert_allclose(quick_jit(jax.jacrev(x))(0.5), [0, -1, 1], atol=1e-5)

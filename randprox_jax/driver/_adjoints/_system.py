@@ -222,7 +222,7 @@ def irregular(like: Vector, seed: Index | int) -> Vector:
         phase = 1.3 * places + (jnp.asarray(seed, leaf.dtype) + 0.37 * number)
         return 2**0.5 * jnp.sin(1e4 * jnp.sin(phase))
 
-    return structure.unflatten(fill(*pair) for pair in enumerate(leaves))
+    return jax.tree.unflatten(structure, [fill(*pair) for pair in enumerate(leaves)])
 
 
 def _widened(w: Pair) -> Pair:
