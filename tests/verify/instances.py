@@ -185,7 +185,8 @@ NEARLY_TIGHT = {
     "Theorem B.1": Tight(
         "f = h = sq, K = 0.01, PD3O",
         lambda: (rp.Problem(square(), h=square(), K=0.01 * ONE), rp.PD3O(gamma=1.0, tau=0.01)),
-        1 / 1.02,
+        # The library adds gamma tau K^2 to the 2 tau mu_c of the paper.
+        1 / (1.02 + 1e-6),
         0.980295,
     ),
     "Theorem B.2": Tight(

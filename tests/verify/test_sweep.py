@@ -37,7 +37,7 @@ def test_each_entry_is_the_solve_it_stands_for():
     )
     np.testing.assert_array_equal(one.gradient_evaluations, len(A) * one.steps)
     residual = jax.jit(lambda: _sweep._residual(stepper, stepper.advance(stepper.init(), own, 40)))
-    assert one.error[10] == pytest.approx(residual(), rel=1e-8)
+    assert one.error[10] == pytest.approx(float(residual()), rel=1e-8)
     assert curves.at(p=1).error[..., -1].max() < 1e-12
 
 
