@@ -66,10 +66,6 @@ CASES = {
         lambda A: rp.Problem(f=fn.Linear(1e3 * A[0] ** 2), h=fn.Box(-1 - B**2, 1 + B**2), K=A),
         A,
     ),
-    "more rows than columns, all at their kink": (
-        lambda K: rp.Problem(f=fn.LeastSquares(A, B), h=fn.L1Norm(30.0), K=K),
-        A[:20],
-    ),
     "probabilities down to 1e-10": (
         lambda c: rp.Problem(fn.Linear(c), fn.NegativeEntropy(), fn.Point(1.0), np.ones((1, 40))),
         5 * B,
@@ -92,3 +88,12 @@ def test_gradients_match_central_differences(name):
 
     difference = (loss(1e-5, 1e-12)[0] - loss(-1e-5, 1e-12)[0]) / 2e-5
     assert_allclose(loss(0.0, 1e-7)[1], difference, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_more_rows_than_columns_all_at_their_kink_hold_x_at_zero():
+    def total(K, b):
+        return rp.solve(rp.Problem(f=fn.LeastSquares(A, b), h=fn.L1Norm(30.0), K=K)).x.sum()
+
+    for leaf in jax.tree.leaves(quick_jit(jax.value_and_grad(total, (0, 1)))(A[:20], B)):
+        assert_allclose(leaf, 0, atol=1e-8)
