@@ -222,6 +222,12 @@ def test_without_a_key_nothing_is_random():
         assert ("sampled" in stepper.method) == has_key
 
 
+def test_first_differences_need_no_factorization_but_second_ones_do():
+    for order, metric in [(1, "diagonal"), (2, "factorized")]:
+        problem = models.trend_filtering(np.zeros(64), 1.0, order)
+        assert metric in jax.eval_shape(Auto().bind, problem).method
+
+
 def test_options_must_be_flags():
     with pytest.raises(TypeError, match="factorize must be True, False or None, got 1"):
         Auto(factorize=1)

@@ -8,7 +8,7 @@ import pytest
 import randprox_jax as rp
 from randprox_jax import functions as fn
 from randprox_jax import models
-from randprox_jax.driver._auto import Balanced
+from randprox_jax.driver import Balanced
 from tests.problems import PROBLEMS, B
 
 KEY = jax.random.key(0)

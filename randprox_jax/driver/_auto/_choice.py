@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ..._core import dtypes, tree
 from ...functions import Composed, Huber, LeastSquares, Logistic
+from ...operators import Difference, Gradient, Identity, Operator
 from ...operators._dense import Dense
 from ...operators._sparse import Sparse
 from ...problem import Blocks, Problem
@@ -12,12 +13,14 @@ from ...solvers import RandProx, Solver
 from ...solvers._coordinate import CoordinatePrimalDual
 from ...solvers._randprox._primal import is_round
 from .._quadratics import is_affine, is_quadratic
-from ._terms import count_numbers
+from ._terms import count_numbers, listed_terms
 
 # A full metric is always cheap up to the first number of unknowns, and never beyond the second.
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 128, 1024
 # Between them, it may hold this many times as many numbers as the problem.
 _METRIC_SHARE = 32
+# Up to this many unknowns it is used even where a diagonal one would do.
+_TINY = 32
 _MOST_DENSE_ENTRIES = 1 << 24
 # With fewer blocks or coordinates than this, a whole pass is too cheap for sampling to matter.
 _MANY = 2048
@@ -39,9 +42,20 @@ def is_real(problem: Problem) -> bool:
 def has_few_unknowns(problem: Problem) -> bool:
     """Whether a matrix with a row and a column for each unknown is worth its cost."""
     unknowns, rows = tree.size(problem.like), tree.size(problem.dual_like)
+    if unknowns > _TINY and _is_mild(problem):
+        return False
     numbers = count_numbers((problem.f, problem.K))
     is_small = unknowns <= _FEW_UNKNOWNS or unknowns**2 <= _METRIC_SHARE * numbers
     return is_small and unknowns <= _MOST_UNKNOWNS and unknowns * rows <= _MOST_DENSE_ENTRIES
+
+
+def _is_mild(problem: Problem) -> bool:
+    """Whether only first differences couple the entries: cheap steps then beat a factorization."""
+
+    def is_mild(K: Operator) -> bool:
+        return isinstance(K, Identity | Gradient) or (isinstance(K, Difference) and K.order == 1)
+
+    return problem.f.is_separable and all(is_mild(K) for _, K in listed_terms(problem))
 
 
 def random_opening(problem: Problem) -> Opening | None:
