@@ -37,7 +37,12 @@ def ours(tiny):
     stepper = rp.ProxSkip(P, gamma=1.0, tau=P).bind(problem)
     claim = Claim.of(stepper, Point(s.x, s.u), None, None)
     start, key = stepper.init(), jax.random.key(0)
-    return lambda: simulate(claim, start, key, s.seeds, s.steps).mean
+
+    def run():
+        sample = simulate(claim, start, key, s.seeds, s.steps)
+        return sample.mean, sample.variance, sample.seeds
+
+    return run
 
 
 def loop_for_each_seed(tiny):
@@ -55,7 +60,7 @@ def loop_for_each_seed(tiny):
                 dx, du = x - s.x, u - s.u
                 values.append(dx @ dx + du @ du / P**2)
             total += values
-        return total / LOOPED_SEEDS, s.seeds / LOOPED_SEEDS
+        return total / LOOPED_SEEDS
 
     return run
 
@@ -85,15 +90,18 @@ CONTENDERS = {
 
 
 def figures(seconds, answers):
-    mean, (looped_mean, multiple), batched_mean = answers.values()
-    for other in (looped_mean, batched_mean):
+    (mean, variance, seeds), *others = answers.values()
+    for other, count in zip(others, (LOOPED_SEEDS, seeds), strict=True):
         # The seeds differ, and the late mean rests on so few that only its order can agree.
-        np.testing.assert_allclose(mean[:15], other[:15], rtol=0.15)
+        standard_error = np.sqrt(variance * (1 / seeds + 1 / count))
+        np.testing.assert_array_less(np.abs(mean - other)[1:50], 4 * standard_error[1:50])
         np.testing.assert_allclose(np.log10(mean), np.log10(other), atol=2)
     own, looped, batched = seconds.values()
     return [
         Figure(
-            "times faster than a NumPy loop for each seed", multiple * looped / own, at_least=200
+            "times faster than a NumPy loop for each seed",
+            seeds / LOOPED_SEEDS * looped / own,
+            at_least=200,
         ),
         Figure("times faster than NumPy batched over seeds", batched / own, at_least=2),
     ]

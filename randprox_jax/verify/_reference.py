@@ -45,7 +45,7 @@ class Reference(NamedTuple):
     def of(cls, problem: Problem, point: Point, gamma: Step, tau: Step) -> "Reference":
         examiner = Examiner.of(problem)
         trial, at_zero = (
-            examiner.trial(*at, problem.K.adjoint(at.u), gamma, tau)
+            examiner.trial(at.x, at.u, problem.K.adjoint(at.u), gamma, tau)
             for at in (point, tree.zeros(point))
         )
         x, u, residuals = trial.x, trial.u, (trial.dual, trial.primal)
