@@ -1,7 +1,16 @@
 """Randomized proximal splitting in JAX: minimize f(x) + g(x) + h(Kx)."""
 
 from . import functions, gradients, layers, models, operators, optimizers, plot, randomizers, verify
-from .driver import Auto, ImplicitAdjoint, Result, Solution, SolveError, UnrolledAdjoint, solve
+from .driver import (
+    Auto,
+    Balanced,
+    ImplicitAdjoint,
+    Result,
+    Solution,
+    SolveError,
+    UnrolledAdjoint,
+    solve,
+)
 from .problem import Problem
 from .solvers import (
     ADMM,
@@ -50,6 +59,7 @@ __all__ = [
     "ActivatedDouglasRachford",
     "Auto",
     "Averaged",
+    "Balanced",
     "ChambollePock",
     "CondatVu",
     "CoordinatePrimalDual",

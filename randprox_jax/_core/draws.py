@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .dtypes import has_64_bits
 from .tables import entry, with_entry
 from .types import Flag, Index, Indices
 
@@ -117,7 +118,7 @@ def joint_outcomes(first: Outcomes, second: Outcomes) -> Outcomes:
 
 def below(key: PRNGKeyArray, bounds: np.ndarray) -> Indices:
     """Independent uniform integers with 0 <= result < bounds."""
-    if jax.config.jax_enable_x64:
+    if has_64_bits():
         # One hash instead of four. The remainder's bias is below 2^-33.
         bits = jax.random.bits(key, bounds.shape, jnp.uint64)
         return lax.rem(bits, bounds.astype(np.uint64)).astype(jnp.int32)

@@ -58,6 +58,11 @@ def precision(*trees: PyTree) -> np.dtype:
     return np.dtype(jnp.finfo(jnp.result_type(float, *inexact_leaves(trees))).dtype)
 
 
+def has_64_bits() -> bool:
+    """Whether JAX's 64-bit mode is on."""
+    return jnp.result_type(int) == jnp.int64
+
+
 def is_complex(tree: PyTree) -> bool:
     """Whether any leaf is complex."""
     return any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in inexact_leaves(tree))

@@ -41,7 +41,7 @@ def run_draws(
     geometric gap to its next heads in cheap steps, and then all take their dear step together.
     Several coins nest, the first outermost.
     """
-    next_heads = [_next_heads(coin.heads) for coin in coins(draws)]
+    next_heads = [_next_heads(jnp.asarray(coin.heads)) for coin in coins(draws)]
 
     def run(carry: Carry, start: Index, stop: Index, known: tuple[bool, ...]) -> Carry:
         """The steps in [start, stop), over which the first coins show `known`."""
@@ -67,7 +67,7 @@ def run_draws(
 
 def apply_by_cases(apply: Callable[[Carry, Draw], Carry], state: Carry, draw: Draw) -> Carry:
     """apply(state, draw), with the branches on its coins taken here, by `either`."""
-    flags = [coin.heads for coin in coins(draw)]
+    flags = [jnp.asarray(coin.heads) for coin in coins(draw)]
 
     def case(known: tuple[bool, ...]) -> Carry:
         if len(known) == len(flags):

@@ -33,10 +33,11 @@ def like_of(value: Any) -> Like:
 
 def same_shapes(first: Like, second: Like) -> bool:
     """Whether two vectors have one structure and the same shapes."""
-    return jax.tree.structure(first) == jax.tree.structure(second) and all(
-        a.shape == b.shape
-        for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    one, other = (
+        (jax.tree.structure(x), [leaf.shape for leaf in jax.tree.leaves(x)])
+        for x in (first, second)
     )
+    return one == other
 
 
 def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:

@@ -120,6 +120,5 @@ def normal(key: Array, like: Like) -> Vector:
     """A vector of independent standard normal entries."""
     leaves, structure = jax.tree.flatten(like)
     keys = jax.random.split(key, len(leaves))
-    return structure.unflatten(
-        jax.random.normal(k, leaf.shape, leaf.dtype) for k, leaf in zip(keys, leaves, strict=True)
-    )
+    pairs = zip(keys, leaves, strict=True)
+    return jax.tree.unflatten(structure, [jax.random.normal(k, a.shape, a.dtype) for k, a in pairs])

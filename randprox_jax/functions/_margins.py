@@ -20,7 +20,7 @@ class MarginLoss(Paired):
     """sum of weight_i loss(labels_i x_i), for labels -1 and 1."""
 
     labels: Vector
-    weight: Vector
+    weight: Vector = 1.0
     takes_complex = False
 
     def __init__(self, labels: Numbers, weight: Numbers = 1.0):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 from jaxtyping import ArrayLike
 
 from .. import functions as fn
@@ -60,7 +59,7 @@ def intersection_projection(point: Numbers, sets: Sequence[fn.Function]) -> Prob
 def _program(
     cost: fn.Function, A: Matrix, rows: Bounds, bounds: Bounds | None, offset: ArrayLike
 ) -> Problem:
-    f = cost if is_left_out(offset) else cost + Offset(offset)
+    f = cost if is_left_out(offset) else cost + Offset(as_inexact(offset))
     return Problem(f, None if bounds is None else _box(*bounds), _box(*rows), A)
 
 
@@ -72,7 +71,7 @@ def _box(lower: Numbers | None, upper: Numbers | None) -> fn.Box:
 class Offset(fn.Function):
     """A constant."""
 
-    value: Scalar = eqx.field(converter=as_inexact)
+    value: Scalar
 
     def __check_init__(self) -> None:
         require_scalar("offset", self.value)

@@ -4,14 +4,15 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jax.tree_util import Partial
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core import dtypes, tree
 from .._core.draws import Draw, Outcomes
-from .._core.types import Constant, Index, Numbers, Scalar, Step, Vector
+from .._core.types import Constant, Index, Numbers, Step, Vector
 from ..problem import Problem
 from ._base import Pair, Solver, State, Stepper, Work
-from ._guarantee import Guarantee
+from ._guarantee import BorrowedGuarantee, Guarantee
 
 
 class Averaged(Solver):
@@ -141,8 +142,9 @@ class AveragedStepper(Stepper):
         return AveragedState(self.inner.resume(state.last), means)
 
     def guarantee(self, solution: Pair) -> Guarantee:
+        """The method's own guarantee. Summed over the steps, its `descent` bounds the means."""
         inner = self.inner.guarantee(solution)
-        return _OfLastState(inner.theorem, inner.rate, inner.noise, inner)
+        return BorrowedGuarantee(inner, Partial(_last), Partial(_with_fresh_means))
 
     def work(self, draw: Draw) -> Work:
         return self.inner.work(draw)
@@ -163,27 +165,9 @@ class AveragedStepper(Stepper):
         return self.inner.steps_per_pass
 
 
-class _OfLastState(Guarantee):
-    """The method's own guarantee. Summed over the steps, its `descent` bounds the means."""
+def _last(state: AveragedState) -> Any:
+    return state.last
 
-    theorem: Int[Array, ""]
-    rate: Scalar
-    noise: Scalar
-    inner: Guarantee
 
-    @property
-    def statement(self) -> str:
-        return self.inner.statement
-
-    def lyapunov(self, state: AveragedState) -> Scalar:
-        return self.inner.lyapunov(state.last)
-
-    def descent(self, state: AveragedState, following: AveragedState) -> Scalar:
-        return self.inner.descent(state.last, following.last)
-
-    def coordinates(self, state: AveragedState) -> Any:
-        return self.inner.coordinates(state.last)
-
-    def state(self, coordinates: Any) -> AveragedState:
-        last = self.inner.state(coordinates)
-        return AveragedState(last, Means.of(last))
+def _with_fresh_means(last: Any) -> AveragedState:
+    return AveragedState(last, Means.of(last))

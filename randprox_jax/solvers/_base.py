@@ -15,6 +15,7 @@ from .._core.batching import true_unless_batched
 from .._core.checks import Checked, Requirement
 from .._core.derivatives import differentiated_as
 from .._core.draws import Draw, Outcomes, TooManyOutcomesError
+from .._core.dtypes import has_64_bits
 from .._core.loops import apply_by_cases, run_draws
 from .._core.types import Constant, Index, Numbers, Step, Vector
 from ..problem import Blocks, Problem
@@ -47,7 +48,7 @@ class Work(NamedTuple):
     @classmethod
     def none(cls) -> "Work":
         # These counts outgrow int32 within seconds, so without 64 bits they are floats.
-        zero = jnp.zeros((), jnp.int64 if jax.config.jax_enable_x64 else jnp.float32)
+        zero = jnp.zeros((), jnp.int64 if has_64_bits() else jnp.float32)
         return cls(zero, zero)
 
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Int, PyTree
 
 from .._core import tree
@@ -49,6 +50,37 @@ class Guarantee(Module):
     @abc.abstractmethod
     def state(self, coordinates: PyTree[Array]) -> Any:
         """The state with these free coordinates, its caches and invariants rebuilt."""
+
+
+class BorrowedGuarantee(Guarantee):
+    """Another method's guarantee, read through maps from our states to its own and back."""
+
+    inner: Guarantee
+    inward: Partial
+    outward: Partial
+    theorem: Int[Array, ""]
+    rate: Scalar
+    noise: Scalar
+
+    def __init__(self, inner: Guarantee, inward: Partial, outward: Partial):
+        self.inner, self.inward, self.outward = inner, inward, outward
+        self.theorem, self.rate, self.noise = inner.theorem, inner.rate, inner.noise
+
+    @property
+    def statement(self) -> str:
+        return self.inner.statement
+
+    def lyapunov(self, state: Any) -> Scalar:
+        return self.inner.lyapunov(self.inward(state))
+
+    def descent(self, state: Any, following: Any) -> Scalar:
+        return self.inner.descent(self.inward(state), self.inward(following))
+
+    def coordinates(self, state: Any) -> PyTree[Array]:
+        return self.inner.coordinates(self.inward(state))
+
+    def state(self, coordinates: PyTree[Array]) -> Any:
+        return self.outward(self.inner.state(coordinates))
 
 
 def bregman(f: Function, x: Vector, center: Vector) -> Scalar:

@@ -32,6 +32,7 @@ WITH_SAMPLES = ("fused lasso", "constrained least squares", "federated")
 # Each solver, with the problems of its form. The first of those runs by default, the rest in CI.
 SOLVERS = {
     "Auto": (rp.Auto(), ALL),
+    "Balanced": (rp.Balanced(rp.RandProxSkip()), ("fused lasso", "sparse SVM", "unlike terms")),
     "RandProx": (rp.RandProx(), ("fused lasso",)),
     "PDDY": (rp.PDDY(), ALL),
     "RandProxSkip": (rp.RandProxSkip(), ALL),
@@ -90,7 +91,8 @@ def test_reaches_the_known_answer(name, problem):
 def test_advance_is_apply_and_lowers_for_accelerators(name):
     solver, (problem, *_) = SOLVERS[name]
     build, key = PROBLEMS[problem].build, jax.random.key(0)
-    assert_advance_is_apply(solver.bind(build(B)))
+    # Once Auto has converged, it balances its steps on rounding errors, which differ between paths.
+    assert_advance_is_apply(solver.bind(build(B)), steps=30 if name == "Auto" else 150)
     solve = jax.jit(lambda b: rp.solve(build(b), solver, key=key, throw=False).x)
     program = jax.export.export(solve, platforms=["cuda", "tpu"])(B).mlir_module()
     assert "callback" not in program

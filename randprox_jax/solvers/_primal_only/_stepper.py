@@ -1,10 +1,10 @@
 """The primal-only recurrence."""
 
 from types import SimpleNamespace
-from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Int, PRNGKeyArray
+from jax.tree_util import Partial
+from jaxtyping import PRNGKeyArray
 
 from ..._core import tree
 from ..._core.draws import Draw, Outcomes, on_heads
@@ -13,7 +13,7 @@ from ...gradients._base import Memory
 from ...problem import Problem
 from .._base import Conditions, Pair, Stepper, Work
 from .._estimated import scheduled
-from .._guarantee import Guarantee
+from .._guarantee import BorrowedGuarantee, Guarantee
 from .._randprox._kernel import RandProxState, RandProxStepper
 from ._equations import Equations
 
@@ -99,9 +99,13 @@ class PrimalOnlyStepper(Stepper):
         return PrimalOnlyState(state.x, v, self.lifted.oracle.refresh(state.memory))
 
     def guarantee(self, solution: Pair) -> Guarantee:
+        """The guarantee of the lifted method, at the shortest u with K'u = v.
+
+        So |u - u*|^2 is <v - v*, pinv(W) (v - v*)>, with v* = -grad f(x*) (RandProx, Theorem 6).
+        """
         x, u = _solution_pair(self, self.problem.start(solution.x)[0])
         lifted = self.lifted.guarantee(SimpleNamespace(x=x, u=u))
-        return _ThroughMultiplier(lifted.theorem, lifted.rate, lifted.noise, self.equations, lifted)
+        return BorrowedGuarantee(lifted, Partial(_lift, self.equations), Partial(_drop_multiplier))
 
     def work(self, draw: Draw) -> Work:
         return self.lifted.work(draw)
@@ -120,34 +124,9 @@ def _solution_pair(stepper: PrimalOnlyStepper, x: Vector) -> tuple[Vector, Vecto
     return x, stepper.equations.multiplier(tree.scale(-1.0, stepper.problem.f.grad(x)))
 
 
-class _ThroughMultiplier(Guarantee):
-    """The guarantee of the lifted method, at the shortest u with K'u = v.
+def _lift(equations: Equations, state: PrimalOnlyState) -> RandProxState:
+    return RandProxState(state.x, equations.multiplier(state.v), state.v, state.memory)
 
-    So |u - u*|^2 is <v - v*, pinv(W) (v - v*)>, with v* = -grad f(x*) (RandProx, Theorem 6).
-    """
 
-    theorem: Int[Array, ""]
-    rate: Scalar
-    noise: Scalar
-    equations: Equations
-    lifted: Guarantee
-
-    @property
-    def statement(self) -> str:
-        return self.lifted.statement
-
-    def lyapunov(self, state: PrimalOnlyState) -> Scalar:
-        return self.lifted.lyapunov(self._lift(state))
-
-    def descent(self, state: PrimalOnlyState, following: PrimalOnlyState) -> Scalar:
-        return self.lifted.descent(self._lift(state), self._lift(following))
-
-    def coordinates(self, state: PrimalOnlyState) -> Any:
-        return self.lifted.coordinates(self._lift(state))
-
-    def state(self, coordinates: Any) -> PrimalOnlyState:
-        lifted = self.lifted.state(coordinates)
-        return PrimalOnlyState(lifted.x, lifted.v, lifted.memory)
-
-    def _lift(self, state: PrimalOnlyState) -> RandProxState:
-        return RandProxState(state.x, self.equations.multiplier(state.v), state.v, state.memory)
+def _drop_multiplier(lifted: RandProxState) -> PrimalOnlyState:
+    return PrimalOnlyState(lifted.x, lifted.v, lifted.memory)
