@@ -30,7 +30,7 @@ def _timed(denoise, tiny, wrap):
     return lambda: jax.device_get(jax.tree.leaves(run(noisy, jax.numpy.asarray(WEIGHT))))
 
 
-def ours(tiny, factorize=None):
+def ours(tiny):
     import jax
 
     import randprox_jax as rp
@@ -40,7 +40,7 @@ def ours(tiny, factorize=None):
     def denoise(noisy, weight):
         f, K = fn.SquaredNorm(center=noisy), op.Difference(len(noisy))
         problem = rp.Problem(f, fn.Box(0, 1), fn.L1Norm(weight), K)
-        return rp.solve(problem, rp.Auto(factorize=factorize), rtol=1e-5).x
+        return rp.solve(problem, rtol=1e-5).x
 
     return _timed(jax.vmap(denoise, (0, None)), tiny, jax.jit)
 
@@ -58,11 +58,7 @@ def cvxpylayers(tiny):
     return _timed(lambda *numbers: layer(*numbers)[0], tiny, lambda function: function)
 
 
-CONTENDERS = {
-    "randprox-jax": ours,
-    "Auto(factorize=False)": lambda tiny: ours(tiny, factorize=False),
-    "cvxpylayers": cvxpylayers,
-}
+CONTENDERS = {"randprox-jax": ours, "cvxpylayers": cvxpylayers}
 
 
 def _exact(tiny):
@@ -91,9 +87,8 @@ def figures(seconds, answers):
         for name, answer in answers.items()
     }
     assert max(errors.values()) <= ACCURACY, errors
-    default, diagonal, peer = seconds.values()
+    default, peer = seconds.values()
     return [
         Figure("times faster than cvxpylayers", peer / default, at_least=20),
-        Figure("the same with Auto(factorize=False)", peer / diagonal),
         *(Figure(f"relative error of {name}", error) for name, error in errors.items()),
     ]
