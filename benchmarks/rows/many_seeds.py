@@ -91,11 +91,12 @@ CONTENDERS = {
 
 def figures(seconds, answers):
     (mean, variance, seeds), *others = answers.values()
+    bound = mean[0] * (1 - P**2) ** (len(mean) - 1)
+    assert max(own[-1] for own in (mean, *others)) <= bound
     for other, count in zip(others, (LOOPED_SEEDS, seeds), strict=True):
-        # The seeds differ, and the late mean rests on so few that only its order can agree.
+        # The seeds differ, and later a single one carries each mean, so they cannot be compared.
         standard_error = np.sqrt(variance * (1 / seeds + 1 / count))
         np.testing.assert_array_less(np.abs(mean - other)[1:50], 4 * standard_error[1:50])
-        np.testing.assert_allclose(np.log10(mean), np.log10(other), atol=2)
     own, looped, batched = seconds.values()
     return [
         Figure(
