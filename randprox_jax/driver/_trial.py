@@ -76,11 +76,22 @@ class Examiner(eqx.Module):
         )
 
     def fits_zero(self, trial: Trial) -> Flag:
-        """Whether u is a subgradient of h at 0, at the scale of the trial's own primal terms."""
+        """Whether u is a subgradient of h at 0, at the scale of the trial's own primal terms.
+
+        The domain of h must also look like a cone at that scale: a bound that near is data.
+        """
         size = tree.norm(trial.u)
         tau = safe_divide(size, tree.norm(trial.primal.terms) + trial.primal.rounding)
         moved = self.conjugate.prox(trial.u, jnp.where(tau > 0, tau, 1))
-        return tree.norm(tree.subtract(moved, trial.u)) <= dtypes.epsilon(size) ** 0.5 * size
+        slack, terms = dtypes.epsilon(size) ** 0.5, tree.conform(trial.primal.terms, trial.u)
+
+        def projected(factor: Scalar) -> Vector:
+            return tree.divide(self.problem.h.prox(tree.scale(factor, terms), 0.0), factor)
+
+        rays = jax.lax.map(projected, jnp.array([1, -1, 2, -2], size.dtype))
+        bend = tree.norm(jax.tree.map(lambda ray: ray[:2] - ray[2:], rays))
+        is_subgradient = tree.norm(tree.subtract(moved, trial.u)) <= slack * size
+        return is_subgradient & ~(bend > slack * tree.norm(terms))
 
 
 def _prox_with_slope(function: Function, v: Vector, step: Step) -> tuple[Vector, Vector, Scalar]:

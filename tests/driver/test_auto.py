@@ -127,6 +127,17 @@ def test_a_gradient_without_a_derivative(solver):
     np.testing.assert_allclose(solution.x, np.linalg.lstsq(A, B)[0], atol=1e-5)
 
 
+@slow
+def test_float32_is_enough_for_heavy_smoothing():
+    image = np.add.outer(np.arange(40) > 15, np.arange(40) / 40)
+    image += 0.1 * np.random.default_rng(0).normal(size=image.shape)
+    with jax.enable_x64(False):
+        solution = rp.solve(models.tv_denoising(image, 1.0))
+    assert solution.x.dtype == np.float32
+    pull = op.Gradient(image.shape).adjoint(solution.u)
+    np.testing.assert_allclose(pull, image - solution.x, atol=1e-3)
+
+
 def test_complex_pytrees_under_a_matrix_free_operator():
     center = {"a": np.array([3 + 4j, 0.1j]), "b": np.array([[-5j]])}
     factors = {"a": np.array([1e3j, 1e-3]), "b": np.array([[2.0]])}

@@ -85,3 +85,10 @@ def test_a_tiny_solution_under_a_linear_cost_has_not_vanished():
     np.testing.assert_allclose(
         rp.solve(models.linear_program(-c, A, lower, upper)).x, 0, atol=1e-10
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [Auto(), rp.PDDY(gamma=0.7, tau=0.3)], ids=["Auto", "PDDY"])
+def test_the_tip_of_a_cone_is_recognized(solver):
+    problem = rp.Problem(fn.Linear([1.0, 2]), h=fn.NonNegative(), K=[[1, 0.3], [-0.2, 1]])
+    np.testing.assert_allclose(rp.solve(problem, solver).x, 0, atol=1e-12)

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._core import dtypes, tree
+from ..._core import tree
 from ..._core.numerics import safe_divide, squared_magnitude
 from ..._core.types import Index, Scalar, Step, Vector
 from ._scaling import full, inverted, typical
 
-# Ill-conditioning amplifies rounding, so a movement tells nothing below eps to this power.
-_NOISE_POWER = 0.6
+# Ill-conditioning amplifies rounding, so a movement tells nothing below this share of the point.
+# In float32 the tolerance is so near to rounding that only well-matched steps can reach it.
+_NOISE = {"float64": 4e-10, "float32": 2e-3}
 # One restart changes a step by at most this factor. The limit shrinks over so many restarts, with
 # logarithms that have a finite sum: the steps then converge, and with them the method.
 _MOST_CHANGE = 100.0
@@ -36,7 +37,7 @@ def length(weights: Step, x: Vector) -> Scalar:
 
 def blurred(movement: Array, size: Array) -> Array:
     """A movement, which near rounding gives way to the size of what moved."""
-    return movement + dtypes.epsilon(movement) ** _NOISE_POWER * size
+    return movement + _NOISE.get(movement.dtype.name, _NOISE["float32"]) * size
 
 
 def imbalance(weight: Array, dual_movement: Array, primal_movement: Array) -> Array:
