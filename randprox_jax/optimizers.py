@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._core import dtypes, tree
-from ._core.checks import is_valid, nonnegative, require_scalar
+from ._core.checks import as_optional_key, is_valid, nonnegative, require_scalar
 from ._core.types import Index, Vector
-from .driver._solve import _checked_key
 from .functions import Function
 from .gradients import Exact
 from .problem import Problem
@@ -71,7 +70,7 @@ def randprox(
     # Only this function needs Optax, which is slow to import.
     import optax
 
-    solver, key = RandProx(randomizer, gamma=1.0), _checked_key(key)
+    solver, key = RandProx(randomizer, gamma=1.0), as_optional_key(key)
     if not callable(learning_rate):
         _checked_rate(learning_rate)
     terms = Problem(g=g, h=h, K=K).factorized()

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from . import tree
 from .modules import Module
@@ -135,3 +135,14 @@ def require_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a Python integer of at least {least}, got {value!r}")
     return int(value)
+
+
+def as_optional_key(key: Any) -> PRNGKeyArray | None:
+    """One key in the typed form, or None."""
+    if eqx.is_array(key) and key.dtype == np.uint32 and key.ndim == 1:
+        key = jax.random.wrap_key_data(key)
+    is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if key is not None and not (is_key and key.shape == ()):
+        came = f"an array of shape {key.shape}" if eqx.is_array(key) else repr(key)
+        raise TypeError(f"key must be one `jax.random.key(seed)`, got {came}. Use `vmap` for many.")
+    return key

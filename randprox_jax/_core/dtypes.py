@@ -55,7 +55,8 @@ def inexact_leaves(tree: PyTree) -> list[Any]:
 
 def precision(*trees: PyTree) -> np.dtype:
     """The real dtype in which these pytrees are computed together; weak types have no say."""
-    return np.dtype(jnp.finfo(jnp.result_type(float, *inexact_leaves(trees))).dtype)
+    stated = [leaf.dtype for leaf in inexact_leaves(trees) if not getattr(leaf, "weak_type", False)]
+    return np.dtype(jnp.finfo(jnp.result_type(float, *stated)).dtype)
 
 
 def has_64_bits() -> bool:

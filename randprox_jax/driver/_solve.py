@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core import dtypes
-from .._core.checks import is_concrete, require_count, require_scalar
+from .._core.checks import as_optional_key, is_concrete, require_count, require_scalar
 from .._core.shapes import describe, same_shapes
 from .._core.types import Index, Numbers
 from ..problem import Problem
@@ -80,7 +80,7 @@ def solve(
         raise ValueError("Pass either `state`, or `x0` and `u0`, not both")
     problem = problem.shaped_by(x0 if state is None else getattr(state, "x", None))
     settings = _settings(problem.dtype, rtol, atol, max_steps, history, progress)
-    key, start = _checked_key(key), dtypes.as_inexact((x0, u0))
+    key, start = as_optional_key(key), dtypes.as_inexact((x0, u0))
     if not is_transformed():
         solution = _run(solver.bind(problem), settings, key, start, state)
         return _raise_on_failure(solution) if throw else solution
@@ -138,16 +138,6 @@ def _settings(
         _HISTORY_SIZE if history is True else require_count("history", history, 2) if history else 0
     )
     return Settings(tolerance, max_steps, size, bool(progress))
-
-
-def _checked_key(key: Any) -> PRNGKeyArray | None:
-    if eqx.is_array(key) and key.dtype == np.uint32 and key.ndim == 1:
-        key = jax.random.wrap_key_data(key)
-    is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if key is not None and not (is_key and key.shape == ()):
-        came = f"an array of shape {key.shape}" if eqx.is_array(key) else repr(key)
-        raise TypeError(f"key must be one `jax.random.key(seed)`, got {came}. Use `vmap` for many.")
-    return key
 
 
 def _checked_state(stepper: Stepper, state: State) -> State:

@@ -4,11 +4,11 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from ..driver._solve import _checked_key
+from .._core.checks import as_optional_key
 
 
 def require_key(key: Any) -> PRNGKeyArray:
     """One key, in the typed form."""
-    if (checked := _checked_key(key)) is None:
+    if (checked := as_optional_key(key)) is None:
         raise TypeError("key must be a `jax.random.key(seed)`, got None")
     return checked

@@ -34,6 +34,13 @@ def test_float32_data_stays_float32(solver):
 
 
 @pytest.mark.parametrize(
+    "K", [op.Difference(3), op.Gradient((3,)), D.astype(int), scipy.sparse.csr_array(D.astype(int))]
+)
+def test_an_operator_without_floats_has_no_say_in_the_precision(K):
+    assert denoising(K, B.astype(np.float32)).dtype == np.float32
+
+
+@pytest.mark.parametrize(
     "convert", [sparse.BCOO.fromdense, sparse.BCSR.fromdense, scipy.sparse.csr_array]
 )
 def test_sparse_input(convert):
