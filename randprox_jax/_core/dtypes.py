@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .memory import in_huge_pages, is_large_host_array
 from .types import Numbers, Vector
 
 Tree = TypeVar("Tree")
@@ -36,6 +37,8 @@ def _is_list_of_numbers(value: Any) -> bool:
 def _as_inexact_array(value: Any) -> Array:
     if isinstance(value, int):
         value = float(value)
+    if is_large_host_array(value):
+        return in_huge_pages(value)
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:

@@ -55,9 +55,6 @@ class Dense(Operator):
 
     def __call__(self, x: Array) -> Array:
         require_leading_length(x, self.matrix.shape[1], self.matrix.shape)
-        if len(self.matrix) == 1 and x.ndim == 1:
-            # A sum fuses with its neighbors, where a matrix product is a call of its own.
-            return jnp.sum(self.matrix * x[None], axis=1)
         return jnp.tensordot(self.matrix, x, (1, 0), precision=_FULL)
 
     def adjoint(self, u: Array) -> Array:

@@ -1,0 +1,27 @@
+"""Placing large data where drawing its rows is fast."""
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+# From this many bytes on, NumPy asks the system for huge pages. XLA's allocator never does.
+_HUGE = 1 << 22
+# The CPU backend adopts a buffer without copying it if it is aligned like this.
+_ALIGNMENT = 64
+
+
+def is_large_host_array(value: object) -> bool:
+    """Whether `in_huge_pages` applies."""
+    is_large = isinstance(value, np.ndarray) and value.dtype.kind in "fc" and value.nbytes >= _HUGE
+    return is_large and jax.default_backend() == "cpu"
+
+
+def in_huge_pages(array: np.ndarray) -> Array:
+    """A JAX copy of the array in NumPy's memory, where a random row costs no page walk."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    size = array.size * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    copy = memory[start : start + size].view(dtype).reshape(array.shape)
+    copy[...] = array
+    return jax.device_put(copy)
