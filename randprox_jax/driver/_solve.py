@@ -11,16 +11,16 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core import dtypes
 from .._core.checks import as_optional_key, is_concrete, require_count, require_scalar
-from .._core.shapes import describe, same_shapes
 from .._core.types import Index, Numbers
 from ..problem import Problem
-from ..solvers import Solver, Stepper
-from ..solvers._base import State, Work
+from ..solvers import Solver
+from ..solvers._base import State
 from ._adjoints import Adjoint, ImplicitAdjoint, Run
 from ._adjoints._base import is_transformed, without_tangents
 from ._auto import Auto
-from ._loop import Loop, Settings
+from ._loop import Settings
 from ._result import Result, SolveError
+from ._run import first_state, run_loop
 from ._solution import Solution
 from ._stopping import Tolerance, default_rtol
 
@@ -82,40 +82,21 @@ def solve(
     settings = _settings(problem.dtype, rtol, atol, max_steps, history, progress)
     key, start = as_optional_key(key), dtypes.as_inexact((x0, u0))
     if not is_transformed():
-        solution = _run(solver.bind(problem), settings, key, start, state)
+        solution = run_loop(solver.bind(problem), settings, key, start, state)
         return _raise_on_failure(solution) if throw else solution
     stepper = adjoint.bind(solver, problem)
-    solution = without_tangents(lambda: _run(stepper, settings, key, start, state))
+    solution = without_tangents(lambda: run_loop(stepper, settings, key, start, state))
     run = Run(
         problem=problem,
         solver=solver,
         stepper=stepper,
         key=key,
-        start=eqx.Partial(_first_state, stepper, start, state),
+        start=eqx.Partial(first_state, stepper, start, state),
         rtol=settings.tolerance.rtol,
         most_steps=int(limit) if isinstance(limit := settings.max_steps, np.ndarray) else None,
         throw=bool(throw),
     )
     return adjoint.attach(_raise_on_failure(solution) if throw else solution, run)
-
-
-@eqx.filter_jit
-def _run(
-    stepper: Stepper,
-    settings: Settings,
-    key: PRNGKeyArray | None,
-    start: tuple[Any, Any],
-    state: State | None,
-) -> Solution:
-    if key is None and stepper.is_random:
-        raise ValueError("This solver is random, so it needs a key: pass key=jax.random.key(0).")
-    key = jax.random.key(0) if key is None else key
-    work = stepper.initial_work if state is None else Work(0, 0)
-    return Loop(stepper, settings, key).run(_first_state(stepper, start, state), work)
-
-
-def _first_state(stepper: Stepper, start: tuple[Any, Any], state: State | None) -> State:
-    return stepper.init(*start) if state is None else stepper.resume(_checked_state(stepper, state))
 
 
 def _settings(
@@ -138,16 +119,6 @@ def _settings(
         _HISTORY_SIZE if history is True else require_count("history", history, 2) if history else 0
     )
     return Settings(tolerance, max_steps, size, bool(progress))
-
-
-def _checked_state(stepper: Stepper, state: State) -> State:
-    expected = jax.eval_shape(lambda: stepper.init())
-    if not same_shapes(state, expected):
-        raise ValueError(
-            f"state is from another solver or problem: got {describe(state)}, "
-            f"expected {describe(expected)}"
-        )
-    return jax.tree.map(lambda leaf, model: leaf.astype(model.dtype), state, expected)
 
 
 def _raise_on_failure(solution: Solution) -> Solution:

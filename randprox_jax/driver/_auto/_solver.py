@@ -2,17 +2,10 @@
 
 import equinox as eqx
 
-from ..._core.staging import staged
 from ...problem import Problem
 from ...solvers import Solver, Stepper
-from ._choice import has_few_unknowns, is_real, random_opening
-from ._diagonal import Diagonal
-from ._factored import Factored
-from ._handover import Handover
-from ._restarts import Restarted
-
-# A random method gets about as many passes as the method after it is expected to cost.
-_PASSES_BEFORE_FACTORED, _PASSES_BEFORE_DIAGONAL = 64, 1000
+from ._choice import deterministic_method, is_factorized
+from ._openings import with_random_opening
 
 
 class Auto(Solver):
@@ -42,21 +35,7 @@ class Auto(Solver):
         return Auto(random=random, factorize=self.factorize)
 
     def bind(self, problem: Problem) -> Stepper:
-        factorize = has_few_unknowns(problem) if self.factorize is None else self.factorize
-        factorize = factorize and is_real(problem)
-        restarted = _restarted(problem, factorize)
-        if not self.random or (opening := random_opening(problem)) is None:
-            return restarted
-        passes = _PASSES_BEFORE_FACTORED if factorize else _PASSES_BEFORE_DIAGONAL
-        first = opening.solver.bind(problem)
-        steps = first.gamma, first.tau
-        return Handover(
-            restarted.problem, *steps, first, restarted, opening.name, opening.pass_length, passes
-        )
-
-
-@staged
-def _restarted(problem: Problem, factorize: bool) -> Restarted:
-    problem = problem.factorized()
-    metric = Factored(problem) if factorize else Diagonal(problem)
-    return Restarted.of(problem, metric)
+        factorize = is_factorized(problem, self.factorize)
+        if self.random and (stepper := with_random_opening(problem, factorize)) is not None:
+            return stepper
+        return deterministic_method(problem, factorize)
