@@ -1,17 +1,17 @@
-"""`python -m benchmarks [ROW ...]`: measure rows, print them, and keep them as JSON."""
+"""Measure rows, print them, and write them as JSON, a table and a figure."""
 
 import argparse
 import dataclasses
 import importlib
-import importlib.metadata
 import json
 import os
 import pkgutil
-import platform
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from . import rows
-from .harness import MissingDataError, measure
+from . import report, rows
+from .harness import Figure, MissingDataError, Timing, measure
+from .setting import describe_setting
 
 ROWS = sorted(
     module.name for module in pkgutil.iter_modules(rows.__path__) if module.name[0] != "_"
@@ -21,46 +21,71 @@ ROWS = sorted(
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"all by default: {', '.join(ROWS)}")
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=5, help="warm calls of each contender")
     parser.add_argument("--tiny", action="store_true", help="check the answers at a tiny size")
-    parser.add_argument("--output", type=Path, default=Path("build/benchmarks.json"))
+    parser.add_argument("--output", type=Path, default=report.RESULTS, help="a folder")
     options = parser.parse_args()
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"no such row: {', '.join(sorted(unknown))}")
     os.environ["JAX_ENABLE_X64"] = "1"
-    results = {"setting": _setting(), "rows": {}}
-    print(results["setting"])
-    for row in options.rows or ROWS:
+    if options.tiny:
+        # Nothing is timed, so rows may share the machine.
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            for line in pool.map(_check, options.rows or ROWS):
+                print(line, flush=True)
+    else:
+        _measure_all(options.rows or ROWS, options.repeats, options.output)
+
+
+def _check(row: str) -> str:
+    try:
+        measure(row, repeats=0, tiny=True)
+    except MissingDataError as error:
+        return f"{row}: skipped, {error}"
+    return f"{row}: the answers are right"
+
+
+def _measure_all(names: list[str], repeats: int, folder: Path) -> None:
+    setting = describe_setting()
+    print(setting["summary"])
+    for row in names:
         title = importlib.import_module(f"benchmarks.rows.{row}").TITLE
         print(f"\n{row}: {title}", flush=True)
         try:
-            timings, figures = measure(row, 1 if options.tiny else options.repeats, options.tiny)
+            timings, figures = measure(row, repeats, tiny=False)
         except MissingDataError as error:
             print(f"  skipped: {error}")
             continue
-        if options.tiny:
-            print("  the answers are right")
-            continue
-        for name, t in timings.items():
-            print(
-                f"  {name:<34}{t.median:9.4f} s ({t.fastest:.4f} to {t.slowest:.4f}), "
-                f"first call {t.first:.2f} s, {t.peak_memory:.0f} MB"
-            )
-        for figure in figures:
-            verdict = f" (target {figure.target}: {'met' if figure.is_met else 'MISSED'})"
-            print(f"  => {figure.name}: {figure.value:.3g}{verdict if figure.target else ''}")
-        results["rows"][row] = {
+        _print(timings, figures)
+        result = {
             "title": title,
             "timings": {name: dataclasses.asdict(timing) for name, timing in timings.items()},
             "figures": [dataclasses.asdict(figure) for figure in figures],
         }
-        options.output.parent.mkdir(parents=True, exist_ok=True)
-        options.output.write_text(json.dumps(results, indent=2, default=float) + "\n")
+        _keep(folder / f"jax-{setting['versions']['jax']}.json", setting, row, result)
+    if any(folder.glob("*.json")):
+        report.write(folder)
+        print(f"\nThe results, their table and their figure are in {folder}")
 
 
-def _setting() -> str:
-    versions = f"Python {platform.python_version()}, JAX {importlib.metadata.version('jax')}"
-    return f"{versions}, {os.cpu_count()} cores, {platform.machine()}"
+def _print(timings: dict[str, Timing], figures: list[Figure]) -> None:
+    for name, t in timings.items():
+        print(
+            f"  {name:<44}{t.median:9.4f} s ({t.fastest:.4f} to {t.slowest:.4f}), "
+            f"first call {t.first:.2f} s, {t.peak_memory:.0f} MB"
+        )
+    for figure in figures:
+        verdict = f" (target {figure.target}: {'met' if figure.is_met else 'MISSED'})"
+        print(f"  => {figure.name}: {figure.value:.3g}{verdict if figure.target else ''}")
+
+
+def _keep(path: Path, setting: dict, row: str, result: dict) -> None:
+    """Add a row to those that were measured in the same setting."""
+    kept = json.loads(path.read_text()) if path.exists() else {}
+    earlier = kept["rows"] if kept.get("setting") == setting else {}
+    results = {"setting": setting, "rows": {**earlier, row: result}}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(results, indent=2, default=float) + "\n")
 
 
 if __name__ == "__main__":

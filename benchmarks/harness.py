@@ -8,6 +8,7 @@ A row is a module of `benchmarks.rows` with
         the row to work.
     figures(seconds, answers): the row's `Figure`s, from each contender's median time and answer.
         It asserts that the answers are right.
+    ONCE, optionally: the contenders that are too slow to repeat. Their one call is their time.
 
 Each contender lives in a process of its own, in float64, and their repeats are interleaved.
 """
@@ -18,9 +19,9 @@ import importlib
 import lzma
 import multiprocessing
 import os
+import re
 import resource
 import statistics
-import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,12 @@ class Figure:
     def target(self) -> str:
         limits = {"at most": self.at_most, "at least": self.at_least}
         return ", ".join(f"{word} {limit:.3g}" for word, limit in limits.items() if limit)
+
+    @property
+    def margin(self) -> float:
+        """The factor by which the value is better than its target."""
+        below = self.at_most / max(self.value, 1e-300) if self.at_most else float("inf")
+        return min(below, self.value / self.at_least if self.at_least else float("inf"))
 
     @property
     def is_met(self) -> bool:
@@ -83,14 +90,21 @@ def measure(row: str, repeats: int, tiny: bool) -> tuple[dict[str, Timing], list
         workers = {
             name: stack.enter_context(_worker(row, name, tiny)) for name in module.CONTENDERS
         }
-        turns = [{name: call() for name, call in workers.items()} for _ in range(1 + repeats)]
-    timings = {}
-    for name in workers:
-        first, *warm = (turn[name].seconds for turn in turns)
-        memory = turns[-1][name].peak_memory
-        timings[name] = Timing(first, statistics.median(warm), min(warm), max(warm), memory)
+        turns = {name: [call()] for name, call in workers.items()}
+        repeated = [name for name in workers if name not in getattr(module, "ONCE", ())]
+        for name in repeats * repeated:
+            turns[name].append(workers[name]())
+    timings = {name: _timing(own) for name, own in turns.items()}
     seconds = {name: timing.median for name, timing in timings.items()}
-    return timings, module.figures(seconds, {name: turns[-1][name].answer for name in workers})
+    return timings, module.figures(seconds, {name: own[-1].answer for name, own in turns.items()})
+
+
+def peak_memory() -> float:
+    """The most memory that this process has held, in megabytes."""
+    # On Linux, getrusage also counts what the parent held before it started this process.
+    if (status := Path("/proc/self/status")).exists():
+        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +112,12 @@ class _Turn:
     seconds: float
     answer: Any
     peak_memory: float
+
+
+def _timing(turns: list[_Turn]) -> Timing:
+    warm = [turn.seconds for turn in turns[1:] or turns]
+    spread = min(warm), max(warm)
+    return Timing(turns[0].seconds, statistics.median(warm), *spread, turns[-1].peak_memory)
 
 
 @contextlib.contextmanager
@@ -123,6 +143,8 @@ def _worker(row: str, name: str, tiny: bool) -> Any:
 
 def _serve(connection: Any, row: str, name: str, tiny: bool) -> None:
     os.environ["JAX_ENABLE_X64"] = "1"
+    # Contenders share the device, so none may claim most of its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     connection.recv()
     try:
         run = importlib.import_module(f"benchmarks.rows.{row}").CONTENDERS[name](tiny)
@@ -133,7 +155,5 @@ def _serve(connection: Any, row: str, name: str, tiny: bool) -> None:
         start = time.perf_counter()
         answer = run()
         seconds = time.perf_counter() - start
-        unit = 2**20 if sys.platform == "darwin" else 2**10
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-        connection.send(_Turn(seconds, answer, peak))
+        connection.send(_Turn(seconds, answer, peak_memory()))
         connection.recv()
