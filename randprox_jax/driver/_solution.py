@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -8,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Real
 
+from .._core import tree
 from .._core.checks import is_concrete
+from .._core.devices import is_at_hand
+from .._core.shapes import leading_length
 from .._core.types import Flag, Scalar, Step, Vector
+from ..solvers import Stepper
 from ._history import History
 from ._result import Result
 
@@ -24,6 +29,9 @@ class Stats(eqx.Module):
         checks: tests of optimality. Each takes one whole prox and two gradients, not counted above.
         primal_residual: |Kx - z|, for a z in the subdifferential of h* at u.
         dual_residual: |grad f(x) + s + K'u|, for an s in the subdifferential of g at x.
+        rounds: exchanges between the clients of a federated method, with two for each check: one
+            of whole models, and one of norms. None for other methods and problems.
+        numbers_sent: what one client sent in those rounds, on average, without the few norms.
     """
 
     steps: Int[Array, ""]
@@ -32,6 +40,18 @@ class Stats(eqx.Module):
     checks: Int[Array, ""]
     primal_residual: Scalar
     dual_residual: Scalar
+    rounds: Real[Array, ""] | None = None
+    numbers_sent: Real[Array, ""] | None = None
+
+    def with_traffic(self, stepper: Stepper) -> "Stats":
+        """The same, with the communication that this much work takes."""
+        if (message := stepper.message_size) is None:
+            return self
+        like, exchanges = stepper.problem.like, self.prox_evaluations
+        model = tree.size(like) // (leading_length(like) or 1)
+        checks = self.checks.astype(exchanges.dtype)
+        sent = exchanges * message + checks * model
+        return dataclasses.replace(self, rounds=exchanges + 2 * checks, numbers_sent=sent)
 
 
 class Solution(eqx.Module):
@@ -81,6 +101,9 @@ class Solution(eqx.Module):
             "primal residual": _span(stats.primal_residual, ".2e"),
             "dual residual": _span(stats.dual_residual, ".2e"),
         }
+        if stats.rounds is not None:
+            rows["rounds"] = _span(stats.rounds, ",.0f")
+            rows["numbers sent"] = _span(stats.numbers_sent, ",.0f")
         lines = (f"  {name:<22}{value}" for name, value in rows.items())
         return "\n".join([f"Solution: {_tally(self.result)}", *lines])
 
@@ -88,12 +111,19 @@ class Solution(eqx.Module):
 def _tally(results: Array) -> str:
     if jnp.ndim(results) == 0:
         return Result(int(results)).name
-    codes, counts = np.unique(results, return_counts=True)
+    codes, counts = np.unique(_entries(results), return_counts=True)
     return ", ".join(f"{n} {Result(int(code)).name}" for code, n in zip(codes, counts, strict=True))
 
 
 def _span(values: Step, style: str) -> str:
     """One number, or the range over entries and over a batch."""
-    ordered = np.sort(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(values)]))
+    ordered = np.sort(np.concatenate([_entries(leaf) for leaf in jax.tree.leaves(values)]))
     low, high = (format(float(value), style) for value in (ordered[0], ordered[-1]))
     return low if low == high else f"{low} to {high}"
+
+
+def _entries(array: Array) -> np.ndarray:
+    """Those that this process holds: printing must not wait for the others."""
+    if is_at_hand(array):
+        return np.ravel(array)
+    return np.concatenate([np.ravel(shard.data) for shard in array.addressable_shards])

@@ -9,8 +9,10 @@ from jaxtyping import PRNGKeyArray
 
 from .._core import tree
 from .._core.draws import Draw, Outcomes
+from .._core.shapes import leading_length
 from .._core.types import Indices, Vector
-from ..functions import L2Norm
+from ..functions import Consensus, L2Norm, MoreauEnvelope
+from ..operators import Identity
 from ..problem import Blocks, Problem
 from ._base import PerBlock, Randomizer, Sampler, SecondMoment
 from ._chain import Chain
@@ -58,6 +60,19 @@ class Shared(Randomizer):
 
     def outcomes(self, blocks: Blocks) -> Outcomes:
         return self.inner.outcomes(self.model)
+
+
+def message_size(randomizer: Randomizer, problem: Problem) -> int | None:
+    """The numbers that a client sends for one prox of h; None if h does not link clients."""
+    h = problem.h.function if isinstance(problem.h, MoreauEnvelope) else problem.h
+    if not (isinstance(h, Consensus) and isinstance(problem.K, Identity)):
+        return None
+    whole = tree.size(problem.like) // (leading_length(problem.like) or 1)
+    if not isinstance(randomizer, Shared):
+        return whole
+    inner, model = randomizer.inner, randomizer.model
+    kept = jax.eval_shape(lambda: _kept_entries(inner, inner.draw(jax.random.key(0), model)))
+    return whole if kept is None else kept.size
 
 
 def _kept_entries(randomizer: Randomizer, draw: Draw) -> Indices | None:

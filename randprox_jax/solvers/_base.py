@@ -197,6 +197,11 @@ class Stepper(Checked):
         """How many steps do about the work of one deterministic step."""
         return 1.0
 
+    @property
+    def message_size(self) -> Constant | None:
+        """The numbers that a client sends for one prox of h; None unless that is all it sends."""
+        return None
+
     def trial_steps(self, state: State) -> tuple[Step, Step]:
         """gamma and tau for the deterministic step that tests optimality, shaped for the proxes."""
         return self.gamma, self.tau
