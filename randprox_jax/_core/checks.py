@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from . import tree
+from .devices import holds_everywhere, on_host
 from .modules import Module
 from .types import Flag
 
@@ -30,8 +31,9 @@ class Requirement(eqx.Module):
 
     def enforce(self) -> None:
         """Raise if the requirement is known to fail, quoting the first entry at fault."""
-        if not is_concrete(self.holds) or (holds := np.asarray(self.holds)).all():
+        if not is_concrete(self.holds) or holds_everywhere(self.holds):
             return
+        holds = on_host(self.holds)
         place = np.unravel_index(np.argmin(holds), holds.shape)
 
         def quote(value: Any) -> str:
@@ -39,7 +41,7 @@ class Requirement(eqx.Module):
                 value = jax.lax.stop_gradient(value)
             if not is_concrete(value):
                 return "a traced value"
-            value = np.asarray(value)
+            value = on_host(value)
             value = value.reshape(
                 value.shape + (1,) * (holds.ndim - value.ndim) * (value.size == 1)
             )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .devices import with_automatic_axes
 from .memory import in_huge_pages, is_large_host_array
 from .types import Numbers, Vector
 
@@ -43,6 +44,7 @@ def _as_inexact_array(value: Any) -> Array:
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"Expected numbers, got {type(value).__name__}: {value!r:.60}") from error
+    array = with_automatic_axes(array)
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array * 1.0
 
 

@@ -1,4 +1,4 @@
-"""Compiling set-up code once, instead of running it operation by operation."""
+"""Compiling code once, at a cost that suits the size of its data."""
 
 import dataclasses
 import functools
@@ -7,11 +7,45 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from .checks import Checked, enforce
 
 Staged = TypeVar("Staged", bound=Callable[..., Any])
+
+# Before JAX 0.11 XLA's CPU backend also has older emitters, which compile in half the time. Their
+# code is as fast on arrays up to this size.
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+_SMALL_SIZE = 1 << 14
+
+
+def is_transformed() -> bool:
+    """Whether this call is inside `jit`, `grad`, `vmap` or the like."""
+    with jax.core.eval_context():
+        outermost = get_opaque_trace_state()
+    return get_opaque_trace_state() != outermost
+
+
+def compiled(function: Staged) -> Staged:
+    """`filter_jit`, which compiles more quickly if the first argument holds only small arrays.
+
+    Programs that must round alike need the same first argument.
+    """
+    usual = eqx.filter_jit(function)
+    if _QUICK_OPTIONS is None:
+        return cast(Staged, usual)
+    quick = eqx.filter_jit(function, compiler_options=_QUICK_OPTIONS)
+
+    @functools.wraps(function)
+    def call(data: PyTree, *arguments: PyTree) -> PyTree:
+        is_small = all(
+            leaf.size <= _SMALL_SIZE for leaf in jax.tree.leaves(data) if eqx.is_array(leaf)
+        )
+        # Only an outermost program can have options.
+        return (quick if is_small and not is_transformed() else usual)(data, *arguments)
+
+    return cast(Staged, call)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,8 +62,8 @@ def staged(function: Staged) -> Staged:
     the call, where they are concrete again.
     """
 
-    @eqx.filter_jit
-    def compiled(*arguments: PyTree) -> PyTree:
+    @compiled
+    def set_up(arguments: tuple[PyTree, ...]) -> PyTree:
         leaves = jax.tree.leaves(arguments)
         inputs = {id(leaf): _Argument(at) for at, leaf in enumerate(leaves) if eqx.is_array(leaf)}
         return jax.tree.map(lambda leaf: inputs.get(id(leaf), leaf), function(*arguments))
@@ -39,7 +73,7 @@ def staged(function: Staged) -> Staged:
         leaves = jax.tree.leaves(arguments)
         result = jax.tree.map(
             lambda leaf: leaves[leaf.position] if isinstance(leaf, _Argument) else leaf,
-            compiled(*arguments),
+            set_up(arguments),
         )
         if isinstance(result, Checked):
             enforce(result)

@@ -39,6 +39,7 @@ class Course(NamedTuple):
     """Where a solve stands after a check.
 
     Attributes:
+        excess: the larger residual, as a multiple of its tolerance.
         data_sizes: the sizes beside which the primal and the dual terms can vanish.
         stretch: the factors on the next trial's tau and gamma.
     """
@@ -48,6 +49,7 @@ class Course(NamedTuple):
     u: Vector | None
     result: Index
     stats: Stats
+    excess: Scalar
     data_sizes: Float[Array, "2"]
     stretch: Float[Array, "2"]
     recorder: Recorder | None
@@ -106,6 +108,7 @@ class Loop(eqx.Module):
             u=None if state.u is None else u,
             result=jnp.int32(RUNNING),
             stats=stats,
+            excess=nan,
             data_sizes=jnp.zeros(2, problem.dtype),
             stretch=jnp.ones(2, problem.dtype),
             recorder=Recorder.empty(_record(stats, nan), size) if size else None,
@@ -144,21 +147,27 @@ class Loop(eqx.Module):
             u=trial.u,
             result=jnp.where(check < 0, RUNNING, result),
             stats=stats,
+            excess=jnp.maximum(primal.excess, dual.excess),
             data_sizes=jnp.where(is_measuring, sizes, course.data_sizes),
             stretch=jnp.where(check < 0, 1, stretch),
             recorder=recorder,
         )
         course = tree.where(true_unless_batched(course.result == RUNNING), checked, course)
         if self.settings.progress:
-            excess = jnp.maximum(primal.excess, dual.excess)
+            excess = checked.excess
             _progress.report(check, course.stats.steps, excess, course.result == RUNNING)
-        upcoming = _as_count(steps_to_next_check(done, self.stepper.steps_per_pass)) * (check >= 0)
-        return Schedule(check + 1, done, jnp.clip(self._max_steps - done, 0, upcoming)), course
+        return self.schedule(check + 1, done), course
+
+    def schedule(self, check: Index, done: Index) -> Schedule:
+        """The schedule before the check of this number, when `done` steps have been taken."""
+        upcoming = _as_count(steps_to_next_check(done, self.stepper.steps_per_pass)) * (check > 0)
+        return Schedule(check, done, jnp.clip(self._max_steps - done, 0, upcoming))
 
     def finish(self, course: Course) -> Solution:
         history = None if course.recorder is None else course.recorder.history()
         objective = self._objective(course.x)
-        outcome = course.x, course.u, objective, course.result, course.stats, course.state, history
+        stats = course.stats.with_traffic(self.stepper)
+        outcome = course.x, course.u, objective, course.result, stats, course.state, history
         method = getattr(self.stepper, "method", type(self.stepper).__name__.replace("Stepper", ""))
         return Solution(*outcome, method, *self.stepper.trial_steps(course.state))
 

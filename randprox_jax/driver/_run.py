@@ -2,18 +2,18 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
 from .._core.shapes import describe, same_shapes
+from .._core.staging import compiled
 from ..solvers import Stepper
 from ..solvers._base import State, Work
 from ._loop import Loop, Settings
 from ._solution import Solution
 
 
-@eqx.filter_jit
+@compiled
 def run_loop(
     stepper: Stepper,
     settings: Settings,
@@ -21,11 +21,23 @@ def run_loop(
     start: tuple[Any, Any],
     state: State | None,
 ) -> Solution:
+    loop, state, work = prepared(stepper, settings, key, start, state)
+    return loop.run(state, work)
+
+
+def prepared(
+    stepper: Stepper,
+    settings: Settings,
+    key: PRNGKeyArray | None,
+    start: tuple[Any, Any],
+    state: State | None,
+) -> tuple[Loop, State, Work]:
+    """The loop, its first state, and the work that went into that."""
     if key is None and stepper.is_random:
         raise ValueError("This solver is random, so it needs a key: pass key=jax.random.key(0).")
     key = jax.random.key(0) if key is None else key
     work = stepper.initial_work if state is None else Work(0, 0)
-    return Loop(stepper, settings, key).run(first_state(stepper, start, state), work)
+    return Loop(stepper, settings, key), first_state(stepper, start, state), work
 
 
 def first_state(stepper: Stepper, start: tuple[Any, Any], state: State | None) -> State:

@@ -11,12 +11,13 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core import dtypes
 from .._core.checks import as_optional_key, is_concrete, require_count, require_scalar
+from .._core.staging import is_transformed
 from .._core.types import Index, Numbers
 from ..problem import Problem
 from ..solvers import Solver
 from ..solvers._base import State
 from ._adjoints import Adjoint, ImplicitAdjoint, Run
-from ._adjoints._base import is_transformed, without_tangents
+from ._adjoints._base import without_tangents
 from ._auto import Auto
 from ._loop import Settings
 from ._result import Result, SolveError

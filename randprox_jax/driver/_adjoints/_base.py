@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PRNGKeyArray
 
 from ..._core.types import Scalar
@@ -46,13 +45,6 @@ class Adjoint(eqx.Module):
     @abc.abstractmethod
     def attach(self, solution: Solution, run: Run) -> Solution:
         """The same solution, with derivatives."""
-
-
-def is_transformed() -> bool:
-    """Whether this call is inside `jit`, `grad`, `vmap` or the like."""
-    with jax.core.eval_context():
-        outermost = get_opaque_trace_state()
-    return get_opaque_trace_state() != outermost
 
 
 def frozen(value: Tree) -> Tree:
