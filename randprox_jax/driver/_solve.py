@@ -1,5 +1,6 @@
 """The entrance: checking what `solve` is given, and raising when it fails."""
 
+import os
 from typing import Any
 
 import equinox as eqx
@@ -13,12 +14,14 @@ from .._core import dtypes
 from .._core.checks import as_optional_key, is_concrete, require_count, require_scalar
 from .._core.staging import is_transformed
 from .._core.types import Index, Numbers
+from ..checkpoint import Checkpoint
 from ..problem import Problem
 from ..solvers import Solver
 from ..solvers._base import State
 from ._adjoints import Adjoint, ImplicitAdjoint, Run
 from ._adjoints._base import without_tangents
 from ._auto import Auto
+from ._checkpointed import run_with_checkpoints
 from ._loop import Settings
 from ._result import Result, SolveError
 from ._run import first_state, run_loop
@@ -43,6 +46,7 @@ def solve(
     adjoint: Adjoint = ImplicitAdjoint(),  # noqa: B008
     history: bool | int = False,
     progress: bool = False,
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
 ) -> Solution:
     """Minimize f(x) + g(x) + h(Kx), until the optimality residuals are small.
 
@@ -61,10 +65,14 @@ def solve(
         adjoint: how the solution is differentiated: `ImplicitAdjoint` or `UnrolledAdjoint`.
         history: True to record up to 256 checks, or the number to record.
         progress: whether to show a progress bar.
+        checkpoint: a folder, or an `rp.Checkpoint`, in which progress is saved every minute, on
+            Ctrl-C and at the end. If it holds a save, the solve goes on from there, and not from
+            x0, u0 or state. Not under `jit`, `vmap` or `grad`.
 
     Raises:
         SolveError: if the solve fails and `throw` is true. Under `jit` or `vmap` the error is
             JAX's or Equinox's, with the same message.
+        CheckpointError: if the checkpoint is damaged, is another solve's, or cannot be written.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an `rp.Problem`, got {type(problem).__name__}")
@@ -82,6 +90,10 @@ def solve(
     problem = problem.shaped_by(x0 if state is None else getattr(state, "x", None))
     settings = _settings(problem.dtype, rtol, atol, max_steps, history, progress)
     key, start = as_optional_key(key), dtypes.as_inexact((x0, u0))
+    if checkpoint is not None:
+        checkpoint = _as_checkpoint(checkpoint)
+        solution = run_with_checkpoints(checkpoint, problem, solver, settings, key, start, state)
+        return _raise_on_failure(solution) if throw else solution
     if not is_transformed():
         solution = run_loop(solver.bind(problem), settings, key, start, state)
         return _raise_on_failure(solution) if throw else solution
@@ -98,6 +110,16 @@ def solve(
         throw=bool(throw),
     )
     return adjoint.attach(_raise_on_failure(solution) if throw else solution, run)
+
+
+def _as_checkpoint(checkpoint: Any) -> Checkpoint:
+    if is_transformed():
+        raise ValueError(
+            "A solve with a checkpoint writes files as it runs, so it cannot be inside `jit`, "
+            "`vmap`, `grad` or the like. Solve outside them first. To differentiate, solve again "
+            "inside, without a checkpoint and with state=solution.state."
+        )
+    return checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
 
 
 def _settings(

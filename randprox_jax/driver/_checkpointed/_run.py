@@ -1,0 +1,118 @@
+"""The host's part: running segments, and saving between them on time or on a signal."""
+
+import dataclasses
+import time
+import warnings
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from ...checkpoint import Checkpoint, CheckpointError
+from ...checkpoint._folder import Folder
+from ...checkpoint._signals import HeldSignals
+from ...checkpoint._team import Team
+from ...problem import Problem
+from ...solvers import Solver
+from ...solvers._base import State
+from .._loop import Settings
+from .._progress import Display
+from .._result import Result
+from .._solution import Solution
+from ._contents import contents, restored
+from ._identity import identity, require_owner, version
+from ._segments import Position, Segments
+
+# A segment lasts about this many seconds, or one round if that is longer.
+_SEGMENT = 0.25
+_MOST_GROWTH = 4
+# After a signal, the seconds for which a segment may still finish.
+_PATIENCE = 1.0
+
+
+def run_with_checkpoints(
+    checkpoint: Checkpoint,
+    problem: Problem,
+    solver: Solver,
+    settings: Settings,
+    key: PRNGKeyArray | None,
+    start: tuple[Any, Any],
+    state: State | None,
+) -> Solution:
+    """What `run_loop` returns for `solver.bind(problem)`, bit for bit."""
+    team = Team.holding((problem, solver, start, state))
+    with Folder(checkpoint, team) as folder:
+        save, owner = folder.newest(), identity(problem, solver, key, team)
+        if save is not None:
+            require_owner(save, owner, problem.dtype)
+        segments = Segments(
+            solver.bind(problem), dataclasses.replace(settings, progress=False), key
+        )
+        position = segments.start(start, state)
+        if save is not None:
+            position = restored(save, segments, position)
+        saver = _Saver(
+            folder, owner, checkpoint.every, None if save is None else save.notes["steps"]
+        )
+        with Display(is_shown=settings.progress and team.is_leader) as display:
+            return segments.finish(_run(segments, position, saver, display))
+
+
+class _Saver:
+    """Writes each point at most once, and knows when the next save is due."""
+
+    def __init__(self, folder: Folder, owner: dict[str, Any], every: float, steps: int | None):
+        self.folder, self.owner, self.every = folder, owner, every
+        self._steps, self._time = steps, time.monotonic()
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() - self._time >= self.every
+
+    def save(self, position: Position, latest: Position) -> None:
+        steps = int(latest.course.stats.steps)
+        if position.check >= 1 and steps != self._steps:
+            notes = {"version": version(), "steps": steps, "owner": self.owner}
+            self.folder.save(contents(position, latest), notes)
+            self._steps, self._time = steps, time.monotonic()
+
+
+def _run(segments: Segments, position: Position, saver: _Saver, display: Display) -> Position:
+    team, rounds = saver.folder.team, 1
+    with HeldSignals() as signals:
+        while True:
+            began, ahead = time.monotonic(), segments.advance(position, rounds)
+            while not ahead.course.result.is_ready():
+                time.sleep(min(0.01, (time.monotonic() - began) / 100))
+                # Several processes can agree on nothing while their devices are busy.
+                if signals.waited > _PATIENCE and team.is_alone:
+                    saver.save(position, position)
+                    signals.deliver(signals.pending)
+            course = ahead.course
+            display.show(ahead.check - 1, course.stats.steps, course.excess)
+            if not ahead.is_running:
+                _save_the_end(segments, position, ahead, saver)
+                return ahead
+            own = time.monotonic() - began, saver.is_due, signals.pending
+            seconds, is_due, signal = map(max, zip(*team.gather(own), strict=True))
+            position = ahead
+            if is_due or signal:
+                saver.save(position, position)
+            if signal:
+                signals.deliver(signal)
+            growth = min(_SEGMENT, saver.every) / max(seconds, 1e-9)
+            rounds = max(1, int(rounds * min(growth, _MOST_GROWTH)))
+
+
+def _save_the_end(segments: Segments, before: Position, end: Position, saver: _Saver) -> None:
+    """Save the loop as it stood one round before the end.
+
+    A solve that goes on from there takes that round again, under its own limit and tolerance. So it
+    trusts no stored verdict, and a round that `max_steps` cut short leaves no trace in it.
+    """
+    if (rounds := end.check - 1 - before.check) > 0:
+        before = segments.advance(before, rounds)
+    is_usable = int(end.course.result) in (Result.converged, Result.max_steps)
+    try:
+        saver.save(before, end if is_usable else before)
+    except CheckpointError as error:
+        warnings.warn(f"The solve has ended, but its end was not saved. {error}", stacklevel=5)

@@ -1,0 +1,138 @@
+"""The loop of a solve, cut between its checks into programs that return to the host.
+
+A round depends only on the position before it, so where the cuts fall changes no bit.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from ..._core.staging import compiled
+from ..._core.types import Index, Vector
+from ...solvers import Stepper
+from ...solvers._base import State
+from .._loop import RUNNING, Course, Loop, Schedule, Settings
+from .._run import prepared
+from .._solution import Solution
+
+
+class Position(NamedTuple):
+    """All that a solve carries from one round to the next."""
+
+    schedule: Schedule
+    course: Course
+
+    @property
+    def is_running(self) -> bool:
+        return int(self.course.result) == RUNNING
+
+    @property
+    def check(self) -> int:
+        """The number of the next check. From 1 on, the course holds a checked point."""
+        return int(self.schedule.check)
+
+
+class Segments(eqx.Module):
+    """The programs of one solve. Its settings may differ from those that led to a position."""
+
+    stepper: Stepper
+    settings: Settings
+    key: PRNGKeyArray | None
+
+    def start(self, start: tuple[Any, Any], state: State | None) -> Position:
+        return _start(self.stepper, self.settings, self.key, start, state)
+
+    def advance(self, position: Position, rounds: int) -> Position:
+        """The position after this many rounds, or at the end if that comes first."""
+        return self._call(_advance, position, np.int32(rounds))
+
+    def finish(self, position: Position) -> Solution:
+        return self._call(_finish, position.course)
+
+    def with_invariants(self, position: Position) -> Position:
+        """The position, with all that its state caches computed anew."""
+        return self._call(_with_invariants, position)
+
+    def with_new_history(self, position: Position) -> Position:
+        """The position, with its empty recorder filled as if every check had been the last."""
+        return self._call(_with_new_history, position)
+
+    def restart(self, x: Vector, u: Vector | None, counts: dict[str, Array]) -> Position:
+        """The position at this point, with these statistics of the work so far."""
+        return _with_counts(self.start((x, u), None), counts)
+
+    def _call(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        return _with_loop(self.stepper, self.settings, self.key, action, arguments)
+
+
+@compiled
+def _start(*arguments: Any) -> Position:
+    loop, state, work = prepared(*arguments)
+    return _strongly_typed(Position(*loop.start(state, work)))
+
+
+@compiled
+def _with_loop(
+    stepper: Stepper,
+    settings: Settings,
+    key: PRNGKeyArray | None,
+    action: Callable[..., Any],
+    arguments: tuple[Any, ...],
+) -> Any:
+    return action(prepared(stepper, settings, key, (None, None), None)[0], *arguments)
+
+
+def _strongly_typed(position: Position) -> Position:
+    """As it would come back from a file, so that one compiled program serves both."""
+
+    def strong(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+
+    return jax.tree.map(strong, position)
+
+
+def _advance(loop: Loop, position: Position, rounds: Index) -> Position:
+    schedule, course = position
+    last = schedule.check + rounds
+
+    def goes_on(at: tuple[Schedule, Course]) -> Array:
+        return (at[1].result == RUNNING) & (at[0].check < last)
+
+    # The steps before the next check follow today's `max_steps`.
+    at = loop.schedule(schedule.check, schedule.done), course
+    return _strongly_typed(Position(*lax.while_loop(goes_on, lambda at: loop.round(*at), at)))
+
+
+def _finish(loop: Loop, course: Course) -> Solution:
+    return loop.finish(course)
+
+
+def _with_invariants(loop: Loop, position: Position) -> Position:
+    course = position.course._replace(state=loop.stepper.resume(position.course.state))
+    return _strongly_typed(position._replace(course=course))
+
+
+def _with_new_history(loop: Loop, position: Position) -> Position:
+    schedule, course = position
+    assert course.recorder is not None
+    now = vars(course.stats) | {"objective": loop.finish(course).objective}
+    record = {name: now[name] for name in course.recorder.columns}
+    recorder = lax.fori_loop(
+        0, schedule.check, lambda at, own: own.add(at, record), course.recorder
+    )
+    return Position(schedule, course._replace(recorder=recorder))
+
+
+def _with_counts(position: Position, counts: dict[str, Array]) -> Position:
+    schedule, course = position
+    stats = eqx.tree_at(
+        lambda stats: [getattr(stats, name) for name in counts], course.stats, list(counts.values())
+    )
+    return Position(schedule._replace(done=counts["steps"]), course._replace(stats=stats))
