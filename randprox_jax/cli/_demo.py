@@ -1,23 +1,44 @@
 """`randprox-jax demo`: what skipping a dear prox saves, and a check of its theorem."""
 
+import argparse
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 from .. import functions, plot, verify
-from .._core.extras import import_extra
 from ..driver import Solution, solve
 from ..problem import Problem
 from ..randomizers import Bernoulli
 from ..solvers import PDDY, ProxSkip, RandProx, Solver
+from . import _figures
+from ._exits import Exit
+from ._files import require_writable
+from ._interrupts import interruptible
 
+USAGE, DETAILS = "[--plot FILE]", ""
 SUMMARY = "Recover a low-rank matrix with and without skipping the prox, and verify the rate."
 _SIZE, _RANK, _CONDITION = 60, 3, 300
 
 
-def run(plot_path: Path) -> None:
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        default=Path("randprox-demo.png"),
+        metavar="FILE",
+        help="where the plot goes if Matplotlib is installed (default: %(default)s)",
+    )
+
+
+def run(options: argparse.Namespace) -> Exit:
+    try:
+        figure = _figures.blank(options.plot, (9, 3.5))
+        require_writable(None, options.plot)
+    except ImportError:
+        figure = None
     print(
         f"Recovering a {_SIZE} x {_SIZE} matrix of rank {_RANK} from noisy entries of unequal "
         f"weight:\n    minimize  sum of w_ij (X_ij - Y_ij)^2 / 2  +  c |X|_nuclear\n"
@@ -25,19 +46,24 @@ def run(plot_path: Path) -> None:
         flush=True,
     )
     problem = _recovery_problem()
-    runs = {"PDDY": _timed(problem, PDDY()), "ProxSkip": _timed(problem, ProxSkip())}
+    with interruptible():
+        runs = {"PDDY": _timed(problem, PDDY()), "ProxSkip": _timed(problem, ProxSkip())}
     _print_table(runs)
-    _save_plot({name: solution for name, (solution, _) in runs.items()}, plot_path)
+    if figure is None:
+        print("\nWith Matplotlib installed, this also draws the convergence.")
+    else:
+        _draw({name: solution for name, (solution, _) in runs.items()}, figure)
+        _figures.save(figure, options.plot)
+        print(f"\nThe convergence plot is in {options.plot}.")
     print(
         "\nDoes skipping contract as its theorem says? On a lasso in 10 variables, this searches "
         "for\nthe state that contracts least, and follows 1,024 random runs.\n",
         flush=True,
     )
-    print(
-        verify.check(
-            _lasso(), RandProx(Bernoulli(0.2)), key=jax.random.key(0), seeds=1024, steps=100
-        )
-    )
+    with interruptible():
+        solver, key = RandProx(Bernoulli(0.2)), jax.random.key(0)
+        print(verify.check(_lasso(), solver, key=key, seeds=1024, steps=100))
+    return Exit.success
 
 
 def _lasso() -> Problem:
@@ -80,15 +106,8 @@ def _print_table(runs: dict[str, tuple[Solution, float]]) -> None:
         print(f"{row:<20}" + "".join(f"{column[row]:>14}" for column in columns))
 
 
-def _save_plot(solutions: dict[str, Solution], path: Path) -> None:
-    try:
-        figure = import_extra("matplotlib.figure", "plot").Figure((9, 3.5), layout="constrained")
-    except ImportError:
-        print("\nWith Matplotlib installed, this also draws the convergence.")
-        return
+def _draw(solutions: dict[str, Solution], figure: Any) -> None:
     histories = {name: solution.history for name, solution in solutions.items()}
     for ax, against in zip(figure.subplots(1, 2), ("steps", "prox_evaluations"), strict=True):
         plot.convergence(histories, against, ax)
     figure.suptitle("Skipping the prox keeps the rate per step, at a fraction of the proxes")
-    figure.savefig(path, dpi=120)
-    print(f"\nThe convergence plot is in {path}.")

@@ -1,0 +1,101 @@
+"""From arguments to an exit code, without a traceback for any fault of the input."""
+
+import argparse
+import importlib.metadata
+import io
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import jax
+
+from . import _demo, _fit, _solve, _verify
+from ._cache import compilation_cache
+from ._exits import EXIT_CODES, Exit
+from ._messages import PROGRAM, tell
+
+_COMMANDS = {"fit": _fit, "solve": _solve, "verify": _verify, "demo": _demo}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, in float64, and return its exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Names in a file may lie outside the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        code = _run(arguments)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return Exit.interrupted
+    except OSError as error:
+        # Python flushes once more as it ends.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            return Exit.closed_pipe
+        tell(f"Cannot print the result: {error.strerror}.")
+        return Exit.bad_input
+    return code
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    try:
+        options = _parser().parse_args(arguments)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with jax.enable_x64(), compilation_cache():
+            return _COMMANDS[options.command].run(options)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        tell(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except (ValueError, ImportError) as error:
+        tell(str(error), options)
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        tell(f"{getattr(options, 'file', None) or options.command}: The memory ran out.")
+    return Exit.bad_input
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any):
+        # An abbreviation would stop working when a later release adds an option.
+        super().__init__(allow_abbrev=False, formatter_class=_Formatter, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(Exit.bad_input, f"{self.prog}: {message}. See {self.prog} --help.\n")
+
+
+class _Formatter(argparse.RawDescriptionHelpFormatter):
+    def __init__(self, prog: str):
+        super().__init__(prog, max_help_position=26)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog=PROGRAM, description="Randomized proximal splitting in JAX.", epilog=EXIT_CODES
+    )
+    parser.add_argument("--version", action="version", version=_versions())
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, command in _COMMANDS.items():
+        command.add_options(
+            commands.add_parser(
+                name,
+                usage=f"%(prog)s {command.USAGE}",
+                prog=f"{PROGRAM} {name}",
+                help=command.SUMMARY,
+                description=f"{command.SUMMARY}\n\n{command.DETAILS}".strip(),
+                epilog=EXIT_CODES,
+            )
+        )
+    return parser
+
+
+def _versions() -> str:
+    try:
+        version = importlib.metadata.version(PROGRAM)
+    except importlib.metadata.PackageNotFoundError:
+        version = "(not installed)"
+    return f"{PROGRAM} {version}, JAX {jax.__version__}"
