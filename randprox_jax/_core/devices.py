@@ -1,15 +1,14 @@
 """Finding the devices that hold some arrays, and keeping work beside its data."""
 
 import math
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
-
-Tree = TypeVar("Tree")
 
 AXIS = "shards"
 
@@ -27,11 +26,8 @@ class Layout(NamedTuple):
         A traced array tells its mesh, but not how it is split. So the axis is the only one that
         has several devices, or else the one that `rp.distributed.mesh` would name.
         """
-        for leaf in jax.tree.leaves(arrays):
-            if not isinstance(leaf, jax.Array):
-                continue
-            mesh = jax.typeof(leaf).sharding.mesh
-            axes = [axis for axis in mesh.auto_axes if mesh.shape[axis] > 1]
+        for mesh in _meshes(arrays):
+            axes = _wide_axes(mesh)
             axes = [AXIS] if AXIS in axes else axes
             if len(axes) == 1 and length % mesh.shape[axes[0]] == 0:
                 return cls(mesh, axes[0])
@@ -42,13 +38,34 @@ class Layout(NamedTuple):
         """The number of devices along the axis."""
         return self.mesh.shape[self.axis]
 
-    @property
-    def spec(self) -> PartitionSpec:
-        return PartitionSpec(self.axis)
+    def map(self, function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
+        """The function on each device's share of the arrays. Scalars are the same on all."""
 
-    def split(self, arrays: Tree) -> Tree:
-        """The arrays, each device holding its share of their leading axis."""
-        return jax.lax.with_sharding_constraint(arrays, NamedSharding(self.mesh, self.spec))
+        def specs(arrays: PyTree) -> PyTree:
+            return jax.tree.map(lambda a: PartitionSpec(*(self.axis,)[: a.ndim]), arrays)
+
+        def run(outputs: PyTree) -> Callable[..., PyTree]:
+            options: dict[str, Any] = {"mesh": self.mesh, "axis_names": {self.axis}}
+            return jax.shard_map(
+                function, in_specs=specs(arrays), out_specs=outputs, check_vma=False, **options
+            )
+
+        shapes = jax.eval_shape(run(PartitionSpec()), *arrays)
+        return jax.jit(run(specs(shapes)))(*arrays)
+
+
+def is_spread(arrays: PyTree) -> bool:
+    """Whether some of these arrays, traced or not, lie on a mesh of several devices."""
+    return any(_wide_axes(mesh) for mesh in _meshes(arrays))
+
+
+def _meshes(arrays: PyTree) -> Iterator[AbstractMesh]:
+    leaves = (leaf for leaf in jax.tree.leaves(arrays) if isinstance(leaf, jax.Array))
+    return (jax.typeof(leaf).sharding.mesh for leaf in leaves)
+
+
+def _wide_axes(mesh: AbstractMesh) -> list[str]:
+    return [axis for axis in mesh.auto_axes if mesh.shape[axis] > 1]
 
 
 def on_host(array: Any) -> np.ndarray:

@@ -5,13 +5,16 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+import scipy.sparse
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from .._core.checks import require_count
 from .._core.devices import AXIS, automatic, on_host
+from .._core.dtypes import as_inexact
 from .._core.shapes import describe, leading_length
+from ..operators._split import SplitSparse, Triples
 
 Tree = TypeVar("Tree")
 
@@ -33,22 +36,24 @@ def mesh(devices: int | None = None) -> Mesh:
     return Mesh(np.array(line), (AXIS,), (AxisType.Auto,))
 
 
-def shard(data: PyTree[ArrayLike], mesh: Mesh) -> PyTree[Array]:
+def shard(data: PyTree, mesh: Mesh) -> PyTree:
     """The data of all processes, joined along the leading axis and split over the mesh.
 
     Every process calls this with its own part, which never leaves it.
 
     Args:
         data: an array or a pytree of them. The leading axis holds this process's clients, rows or
-            terms: equally many for each of its devices.
+            terms: equally many for each of its devices. A SciPy sparse matrix becomes an operator.
         mesh: a mesh with one axis.
     """
     sharding = _along(mesh)
 
-    def place(own: Any) -> Array:
-        own = np.asarray(own)
+    def place(own: Any) -> Array | SplitSparse:
+        own = own if scipy.sparse.issparse(own) else np.asarray(own)
         _require_same_everywhere("shard: the shape of an array", own.shape)
         _require_even(own.shape, mesh)
+        if scipy.sparse.issparse(own):
+            return _shard_sparse(own, mesh)
         return jax.make_array_from_process_local_data(sharding, own)
 
     return jax.tree.map(place, data)
@@ -89,6 +94,16 @@ def gather(arrays: Tree) -> Tree:
     return jax.tree.map(lambda leaf: on_host(leaf) if isinstance(leaf, jax.Array) else leaf, arrays)
 
 
+def _shard_sparse(own: Any, mesh: Mesh) -> SplitSparse:
+    own, devices = scipy.sparse.csr_array(own, copy=True), len(mesh.local_devices)
+    own.sum_duplicates()
+    height = own.shape[0] // devices
+    room = int(_from_all(np.diff(own.indptr[::height]).max()).max(initial=1))
+    parts = shard(Triples.in_parts(own, devices, room), mesh)
+    parts = parts._replace(values=as_inexact(parts.values))
+    return SplitSparse(parts, (height * mesh.size, own.shape[1]))
+
+
 def _along(mesh: Mesh) -> NamedSharding:
     if not isinstance(mesh, Mesh) or len(mesh.axis_names) != 1:
         raise ValueError(f"mesh must have one axis, as `rp.distributed.mesh()`, got {mesh!r:.80}")
@@ -96,7 +111,7 @@ def _along(mesh: Mesh) -> NamedSharding:
 
 
 def _as_dense(array: Any) -> np.ndarray:
-    return array.toarray() if hasattr(array, "toarray") else np.asarray(array)
+    return array.toarray() if scipy.sparse.issparse(array) else np.asarray(array)
 
 
 def _from_all(numbers: ArrayLike | tuple[int, ...]) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.callables import as_pytree_callable
 from .._core.checks import Requirement, nonnegative, require_scalar
+from .._core.devices import with_automatic_axes
 from .._core.dtypes import as_inexact, as_optional_inexact
 from .._core.shapes import describe, leading_length
 from .._core.types import Constant, Scalar, Vector
@@ -99,7 +100,8 @@ class FiniteSum(Function):
         self.loss = as_pytree_callable(loss)
         # Integers stay integers: a loss may index with them.
         with jax.ensure_compile_time_eval():
-            self.data = jax.tree.map(jnp.asarray, data, is_leaf=_is_table)
+            arrays = jax.tree.map(jnp.asarray, data, is_leaf=_is_table)
+            self.data = jax.tree.map(with_automatic_axes, arrays)
         self.term_smoothness = as_optional_inexact(smoothness)
         self.term_strong_convexity = as_inexact(strong_convexity)
         if not leading_length(self.data):
