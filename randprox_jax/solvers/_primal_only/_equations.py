@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from ..._core import dtypes, tree
 from ..._core.checks import Requirement
 from ..._core.flat import ravel_real
-from ..._core.types import Vector
+from ..._core.types import Constant, Like, Vector
 from ...problem import Problem
 
 
@@ -32,6 +32,10 @@ class Equations(eqx.Module):
     def without_drift(self, v: Vector) -> Vector:
         """v without the rounding that has left the range of W, if that is cheap to remove."""
         return v
+
+    def message_size(self, like: Like) -> Constant | None:
+        """The numbers that a node sends for one `residual`, on average; None without nodes."""
+        return None
 
     def start_requirements(self, v: Vector) -> Iterator[Requirement]:
         """What the v that a user starts from must meet."""

@@ -11,15 +11,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..._core import dtypes, tree
-from ..._core.checks import Requirement
+from ..._core.checks import Requirement, is_concrete
+from ..._core.devices import Layout
 from ..._core.shapes import describe, same_shapes
-from ..._core.types import Flag, Like, Vector
+from ..._core.types import Constant, Flag, Like, Vector
 from ...operators import Operator, as_operator
 from ...operators._entries import Entries
 from ...operators._shapes import as_indices
 from ...operators._sparse import Sparse
 from ...operators._spectrum import Spectrum, estimate_eigenvalues, matrix_of
 from ._equations import Equations
+from ._neighbors import Neighbors
 
 Graph = Int[Array, "edges 2"] | Operator | None
 """A list of edges, a gossip matrix, or None for the complete graph."""
@@ -46,10 +48,12 @@ class Gossip(Equations):
 
     Attributes:
         matrix: W; None stands for x -> x - mean(x), which is the complete graph.
+        neighbors: W again, for nodes that lie on several devices.
     """
 
     matrix: Operator | None
     nodes: jax.ShapeDtypeStruct = eqx.field(static=True)
+    neighbors: Neighbors | None = None
 
     @classmethod
     def of(cls, graph: Graph, n: int, dtype: np.dtype) -> tuple["Gossip", list[Requirement]]:
@@ -69,7 +73,25 @@ class Gossip(Equations):
         return cls(matrix, nodes), conditions
 
     def residual(self, x: Vector) -> Vector:
-        return self.project(x) if self.matrix is None else jax.tree.map(self.matrix, x)
+        if self.matrix is None:
+            return self.project(x)
+        return jax.tree.map(self.neighbors or self.matrix, x)
+
+    def on_devices(self, graph: Graph, layout: Layout | None) -> "Gossip":
+        """The same equations, with their exchanges planned. A traced graph allows no plan."""
+        if graph is None or layout is None or not is_concrete(graph):
+            return self
+        with jax.ensure_compile_time_eval():
+            matrix = graph if isinstance(graph, Operator) else _laplacian(graph, self.nodes)
+            neighbors = Neighbors(matrix.as_sparse(self.nodes).to_scipy(), layout)
+        return Gossip(self.matrix, self.nodes, dtypes.with_precision(neighbors, self.nodes.dtype))
+
+    def message_size(self, like: Like) -> Constant:
+        (n,) = self.nodes.shape
+        if self.matrix is None:
+            return tree.size(like) // n
+        values, rows, columns = self.matrix.as_sparse(self.nodes).entries(self.nodes)
+        return jnp.sum((values != 0) & (rows != columns)) / n * (tree.size(like) // n)
 
     def multiplier(self, v: Vector) -> Vector:
         return self.power(lambda eigenvalues: eigenvalues**-0.5, v)

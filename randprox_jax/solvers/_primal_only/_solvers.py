@@ -1,10 +1,12 @@
 """The descriptions of the primal-only methods."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import equinox as eqx
 
 from ..._core.checks import Requirement, require_scalar
+from ..._core.devices import Layout
 from ..._core.dtypes import with_precision
 from ..._core.shapes import leading_length
 from ..._core.staging import staged
@@ -81,8 +83,15 @@ class DESTROY(Instance):
 
     forms = (FEDERATED,)
 
-    @staged
     def bind(self, problem: Problem) -> Stepper:
+        stepper = self._bind_anywhere(problem)
+        gossip = stepper.equations
+        assert isinstance(gossip, Gossip)
+        planned = gossip.on_devices(self.graph, Layout.of(problem, gossip.nodes.shape[0]))
+        return stepper if planned is gossip else dataclasses.replace(stepper, equations=planned)
+
+    @staged
+    def _bind_anywhere(self, problem: Problem) -> PrimalOnlyStepper:
         self._require_form(problem)
         graph, n = with_precision(self.graph, problem.dtype), leading_length(problem.like) or 1
         gossip, conditions = Gossip.of(graph, n, problem.dtype)

@@ -10,7 +10,7 @@ from ..._core import tree
 from ..._core.draws import Draw, Outcomes, on_heads
 from ..._core.types import Constant, Numbers, Scalar, Vector
 from ...gradients._base import Memory
-from ...problem import Problem
+from ...problem import Blocks, Problem
 from .._base import Conditions, Pair, Stepper, Work
 from .._estimated import scheduled
 from .._guarantee import BorrowedGuarantee, Guarantee
@@ -108,7 +108,9 @@ class PrimalOnlyStepper(Stepper):
         return BorrowedGuarantee(lifted, Partial(_lift, self.equations), Partial(_drop_multiplier))
 
     def work(self, draw: Draw) -> Work:
-        return self.lifted.work(draw)
+        proxes, gradients = self.lifted.work(draw)
+        # The lifted form of agreement has a block for each node, where the problem has one.
+        return Work(proxes // (self.lifted.blocks.count // Blocks(self.problem).count), gradients)
 
     @property
     def initial_work(self) -> Work:
@@ -117,6 +119,10 @@ class PrimalOnlyStepper(Stepper):
     @property
     def steps_per_pass(self) -> Constant:
         return self.lifted.steps_per_pass
+
+    @property
+    def message_size(self) -> Constant | None:
+        return self.equations.message_size(self.problem.like)
 
 
 @eqx.filter_jit
