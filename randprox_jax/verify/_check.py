@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._core import dtypes
@@ -17,6 +18,7 @@ from ._arguments import require_key
 from ._chart import Allowance, Chart
 from ._claim import Claim, Overrides
 from ._compile import unoptimized
+from ._devices import as_optional_mesh
 from ._evidence import weigh
 from ._one_step import Inequality, evaluate, listed, sample_size
 from ._reference import Point, Reference, reference_point
@@ -43,6 +45,7 @@ def check(
     solution: Any = None,
     x0: Numbers | None = None,
     u0: Numbers | None = None,
+    mesh: Mesh | None = None,
 ) -> Report:
     """Test E[Psi(next) + descent] <= rate * Psi + noise, which should hold from every state.
 
@@ -64,6 +67,7 @@ def check(
             Either is judged by its optimality residuals, and its error allowed for.
         x0: where the runs start: at zero by default, or at random if zero is the solution.
         u0: the multiplier they start with.
+        mesh: devices to share the runs.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an `rp.Problem`, got {type(problem).__name__}")
@@ -73,7 +77,7 @@ def check(
         raise TypeError("check cannot run under jit or vmap. For batches, use `sweep`.")
     seeds, steps = require_count("seeds", seeds), require_count("steps", steps)
     key, own = require_key(key), Overrides(rate, noise, lyapunov, descent)
-    problem = problem.shaped_by(x0)
+    problem, mesh = problem.shaped_by(x0), as_optional_mesh(mesh)
     stepper = solver.bind(problem) if isinstance(solver, Solver) else solver
     point = reference_point(problem, stepper, solution)
     setting = _prepare(problem, stepper, point, lyapunov, descent, dtypes.as_inexact((x0, u0)), key)
@@ -90,7 +94,7 @@ def check(
     found = jax.device_get(search(inequality, outcomes, starts, others, search_key))
     if x0 is None and u0 is None and float(setting.first_value) <= allowance.at(0.0):
         start = _member(found, count + int(np.argmin(np.abs(others.log_distance))))
-    sample = simulate(claim, start, run_key, seeds, steps)
+    sample = simulate(claim, start, run_key, seeds, steps, mesh)
     visited, ages = _along_run(sample)
     states = jax.tree.map(lambda *parts: np.concatenate(parts), found, visited)
     origins = np.repeat(_ORIGINS, [count, _RANDOM_STATES, _RUN_STATES])

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core import tree
@@ -15,6 +16,7 @@ from .._core.types import Index
 from ..solvers import Stepper
 from ..solvers._base import State
 from ._claim import Claim
+from ._devices import spread
 from ._layout import map_last
 from ._threefry import written_out
 
@@ -41,14 +43,21 @@ def follow(
     seeds: Int[Array, " lanes"],
     times: Int[Array, " times"],
     cheap: bool,
+    mesh: Mesh | None = None,
 ) -> tuple[Float[Array, "times lanes"], State]:
     """Psi of each seed after each number of steps, and the states of the first seed there.
 
     Seed i takes the steps of `advance(start, fold_in(key, i), t)`.
     """
-    keys = jax.vmap(lambda seed: jax.random.fold_in(key, seed))(seeds)
     spans = jnp.concatenate([0 * times[:1], times[:-1]]), times
-    return (_selecting if cheap else _skipping)(claim, start, keys, spans)
+
+    def run(seeds: Int[Array, " lanes"]) -> tuple[Array, State]:
+        keys = jax.vmap(lambda seed: jax.random.fold_in(key, seed))(seeds)
+        values, first = (_selecting if cheap else _skipping)(claim, start, keys, spans)
+        return values, jax.tree.map(lambda a: a[:, None], first)
+
+    values, firsts = spread(run, seeds, mesh, axis=1)
+    return values, jax.tree.map(lambda a: a[:, 0], firsts)
 
 
 def _skipping(claim: Claim, start: State, keys: PRNGKeyArray, spans: Any) -> tuple[Array, State]:

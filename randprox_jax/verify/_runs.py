@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from .._core import tree
+from .._core.devices import on_host
 from ..solvers._base import State
 from . import _lanes
 from ._chart import Allowance
@@ -15,7 +17,7 @@ from ._claim import Claim
 from ._compile import unoptimized, vectorized
 from ._intervals import CERTAIN, LIKELY, margin
 
-# A chunk has at most this many seeds, and its states this many numbers.
+# On one device, a chunk has at most this many seeds, and its states this many numbers.
 _LANES, _NUMBERS = 512, 1 << 22
 _QUANTILE_SEEDS = 1024
 _RECORDS_IF_CHEAP, _RECORDS = 1000, 50
@@ -39,12 +41,14 @@ class Sample(NamedTuple):
     states: State
 
 
-def simulate(claim: Claim, start: State, key: PRNGKeyArray, seeds: int, steps: int) -> Sample:
+def simulate(
+    claim: Claim, start: State, key: PRNGKeyArray, seeds: int, steps: int, mesh: Mesh | None = None
+) -> Sample:
     """Run the seeds in chunks, and merge the moments of each into running ones."""
     cheap = _lanes.is_cheap(claim.stepper, start)
     records = min(steps, _RECORDS_IF_CHEAP if cheap else _RECORDS)
     times = np.linspace(0, steps, records + 1).round().astype(np.int32)
-    most = min(max(_NUMBERS // tree.size(start), 1), _LANES)
+    most = min(max(_NUMBERS // tree.size(start), 1), _LANES) * (1 if mesh is None else mesh.size)
     # Every seed of a deterministic method takes the same path.
     seeds = seeds if claim.stepper.is_random else 1
     lanes = -(-seeds // -(-seeds // most))
@@ -52,8 +56,8 @@ def simulate(claim: Claim, start: State, key: PRNGKeyArray, seeds: int, steps: i
     mean, squares, paths, states = np.zeros(len(times)), np.zeros(len(times)), [], None
     for done in range(0, seeds, lanes):
         numbers = np.arange(done, done + lanes, dtype=np.uint32)
-        values, visited = follow(claim, start, key, numbers, times, cheap)
-        values = np.asarray(values, float)[:, : seeds - done]
+        values, visited = follow(claim, start, key, numbers, times, cheap, mesh)
+        values = on_host(values).astype(float, copy=False)[:, : seeds - done]
         states = visited if done == 0 else states
         paths += [values] if done < _QUANTILE_SEEDS else []
         with np.errstate(all="ignore"):
@@ -61,7 +65,8 @@ def simulate(claim: Claim, start: State, key: PRNGKeyArray, seeds: int, steps: i
             spread = np.maximum(np.einsum("ts,ts->t", values, values) - count * own**2, 0)
             squares += spread + (own - mean) ** 2 * done * count / (done + count)
             mean = (done * mean + count * own) / (done + count)
-    return Sample(times, seeds, mean, squares / max(seeds - 1, 1), paths, jax.device_get(states))
+    variance = squares / max(seeds - 1, 1)
+    return Sample(times, seeds, mean, variance, paths, jax.tree.map(on_host, states))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from .._core import dtypes, tree
 from .._core.checks import is_valid, require_count, require_scalar
+from .._core.devices import on_host
 from .._core.shapes import describe, leading_length
 from .._core.types import Index, Numbers, Scalar
 from ..driver._trial import Examiner
@@ -20,6 +22,7 @@ from ..solvers import Solver, Stepper
 from ..solvers._base import State, Work
 from ._arguments import require_key
 from ._curves import Curves
+from ._devices import as_optional_mesh, padded_count, spread
 
 Build = Callable[..., tuple[Problem, Solver]]
 
@@ -39,6 +42,7 @@ def sweep(
     x0: Numbers | None = None,
     u0: Numbers | None = None,
     progress: bool = True,
+    mesh: Mesh | None = None,
 ) -> Curves:
     """Run every combination of the grid's values with every seed, and record error and work.
 
@@ -59,16 +63,18 @@ def sweep(
         x0: the starting point; zero by default.
         u0: the starting multiplier.
         progress: whether a sweep that runs for more than two seconds shows a progress bar.
+        mesh: devices to share the runs, split by seed or along one name of the grid.
     """
     key, seeds, times = require_key(key), require_count("seeds", seeds), _times(steps)
     values = _values(grid)
     start = dtypes.as_inexact((x0, u0))
     with _DISPLAY:
         arguments = build, tuple(values.items()), key, seeds, times, error or _residual, start
-        (errors, work), is_sound = jax.device_get(_run(*arguments, bool(progress)))
+        outcome = _run(*arguments, bool(progress), as_optional_mesh(mesh))
+        (errors, work), is_sound = jax.tree.map(on_host, outcome)
         jax.effects_barrier()
     if not np.all(is_sound):
-        _raise_at(build, values, np.unravel_index(np.argmin(is_sound), np.shape(is_sound)))
+        _raise_at(build, values, np.unravel_index(np.argmin(is_sound), is_sound.shape)[:-1])
     labels = {name: _labels(value) for name, value in values.items()}
     return Curves({**labels, "seed": np.arange(seeds), "steps": times}, errors, *work)
 
@@ -140,11 +146,13 @@ def _run(
     error: Callable[[Stepper, State], Scalar],
     start: tuple[Any, Any],
     progress: bool,
+    mesh: Mesh | None,
 ) -> tuple[tuple[Array, Work], Array]:
     names = [name for name, _ in grid]
     spans = jnp.concatenate([0 * times[:1], times[:-1]]), times
 
-    def at_point(*values: Any) -> tuple[tuple[Array, Work], Array]:
+    def at_point(*arguments: Any) -> tuple[tuple[Array, Work], Array]:
+        *values, numbers = arguments
         stepper = _bound(build, dict(zip(names, values, strict=True)))
 
         def run_seed(seed: Index) -> tuple[Array, Work]:
@@ -160,13 +168,16 @@ def _run(
             spent = tree.add(Work.none(), stepper.initial_work)
             return lax.scan(record, (stepper.init(*start), spent), spans)[1]
 
-        return jax.vmap(run_seed)(jnp.arange(seeds)), is_valid(stepper)
+        return jax.vmap(run_seed)(numbers), jnp.full(len(numbers), is_valid(stepper))
 
     # One map for each axis, so that data are never repeated along the others.
-    mapped = at_point
+    mapped, axes = at_point, [*(values for _, values in grid), jnp.arange(seeds)]
     for axis in reversed(range(len(names))):
-        mapped = jax.vmap(mapped, tuple(0 if i == axis else None for i in range(len(names))))
-    return mapped(*(values for _, values in grid))
+        mapped = jax.vmap(mapped, tuple(0 if i == axis else None for i in range(len(axes))))
+    # The devices share the axis that leaves them least idle.
+    lengths = np.array([leading_length(values) for values in axes])
+    at = int(np.argmin([padded_count(length, mesh) / length for length in lengths]))
+    return spread(lambda own: mapped(*axes[:at], own, *axes[at + 1 :]), axes[at], mesh, at)
 
 
 class _Display:
