@@ -18,7 +18,6 @@ from ..._core.types import Flag, Index, Numbers, Step, Vector
 from ...problem import Problem
 from ...solvers import Stepper
 from ...solvers._base import State, Work
-from ._restarts import Restarted, RestartedState
 from ._scaling import added
 
 
@@ -26,7 +25,7 @@ class HandoverState(eqx.Module):
     """The states of both methods, and the passes that are left to the first."""
 
     first: State
-    second: RestartedState
+    second: State
     passes_left: Index
 
     @property
@@ -49,14 +48,14 @@ class Handover(Stepper):
     gamma: Step
     tau: Step
     first: Stepper
-    second: Restarted
+    second: Stepper
     name: str = eqx.field(static=True)
     pass_length: int = eqx.field(static=True)
     passes: int = eqx.field(static=True)
 
     @property
     def method(self) -> str:
-        return f"{self.name} for up to {self.passes} passes, then {self.second.method}"
+        return f"{self.name} for up to {self.passes} passes, then {self.second.method}"  # type: ignore[attr-defined]
 
     @property
     def initial_work(self) -> Work:
@@ -81,6 +80,10 @@ class Handover(Stepper):
         steps = self.first.trial_steps(state.first), self.second.trial_steps(state.second)
         gamma, tau = map(chosen, *steps)
         return gamma, tau
+
+    def can_recover(self, state: HandoverState) -> Flag:
+        """Whether a trial step that overflows need not end the solve."""
+        return ~state.is_early & getattr(self.second, "can_recover", lambda _: False)(state.second)
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         return jax.random.key_data(key)
@@ -112,10 +115,13 @@ class Handover(Stepper):
         first, work = lax.fori_loop(0 * most, most, one_pass, (state.first, Work.none()))
         state = self._after_pass(state, first, early)
         second, late_work = self.second.run(state.second, key, steps - early)
-        return HandoverState(first, second, state.passes_left), tree.add(work, late_work)
+        return HandoverState(state.first, second, state.passes_left), tree.add(work, late_work)
 
     def _after_pass(
         self, old: HandoverState, first: State, passes: int | Index = 1
     ) -> HandoverState:
-        second = tree.where(old.is_early, self.second.init(first.x, first.u), old.second)
-        return HandoverState(first, second, old.passes_left - passes)
+        # If the first method has failed, the second goes on from the last finite point.
+        is_sound = old.is_early & tree.every(jnp.isfinite, (first.x, first.u))
+        left = jnp.where(is_sound, old.passes_left - passes, 0)
+        second = tree.where(is_sound, self.second.init(first.x, first.u), old.second)
+        return HandoverState(first, second, left)

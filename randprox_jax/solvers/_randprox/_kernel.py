@@ -15,6 +15,7 @@ from ...gradients._base import Memory, Oracle
 from ...problem import Blocks, Problem
 from ...randomizers import Randomizer
 from ...randomizers._base import Selection, is_flags
+from ...randomizers._shared import message_size
 from .._base import Conditions, Pair, Stepper, Work
 from .._estimated import scheduled
 from .._guarantee import Guarantee
@@ -160,6 +161,10 @@ class RandProxStepper(Stepper):
     @property
     def steps_per_pass(self) -> Constant:
         return jnp.maximum(self.randomizer.steps_per_pass(self.blocks), self.oracle.steps_per_pass)
+
+    @property
+    def message_size(self) -> int | None:
+        return message_size(self.randomizer, self.problem)
 
     def trial_steps(self, state: RandProxState) -> tuple[Step, Step]:
         # Skipping shortens tau by the factor p, which a step that never skips can take back.

@@ -1,0 +1,91 @@
+"""K' diag(weights) K for a matrix with few columns, at the cost of the rows that have a weight."""
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._core.batching import batched_as
+from ..._core.kernels import as_one_kernel
+from ..._core.tables import entry, with_entry
+from ..._core.types import Index
+from ...operators._dense import Dense
+from ...operators._sparse import Sparse
+
+Square = Float[Array, "d d"]
+Weights = Float[Array, " rows"]
+
+_ROWS_AT_ONCE, _COLUMNS_AT_ONCE = 1024, 16
+# A sparse matrix that is fuller than this takes little more room as a dense one, and less time.
+_DENSE_SHARE = 1 / 4
+
+
+def gram(K: Dense | Sparse, weights: Weights) -> Square:
+    """K' diag(weights) K. It has no reverse-mode derivative."""
+    if isinstance(K, Dense):
+        return _by_blocks(K.matrix, weights)
+    if len(K.values) > _DENSE_SHARE * K.shape[0] * K.shape[1]:
+        matrix = (
+            jnp.zeros(K.shape, K.values.dtype).at[K.row_indices, K.column_indices].add(K.values)
+        )
+        return _by_blocks(matrix, weights)
+    # Scalar loops suit only a lone problem on a CPU.
+    return lax.platform_dependent(
+        K, weights, cpu=batched_as(_by_columns, _by_pairs), default=_by_columns
+    )
+
+
+def _by_blocks(matrix: Float[Array, "rows d"], weights: Weights) -> Square:
+    height, width = matrix.shape
+    size = min(height, _ROWS_AT_ONCE)
+    (rows,) = jnp.nonzero(weights, size=-(-height // size) * size, fill_value=height)
+
+    def add_block(number: Index, total: Square) -> Square:
+        at = lax.dynamic_slice_in_dim(rows, number * size, size)
+        block = matrix.at[at].get(mode="clip")
+        weighted = block.T * weights.at[at].get(mode="fill", fill_value=0)[None]
+        return total + jnp.dot(weighted, block, precision=lax.Precision.HIGHEST)
+
+    blocks = eqxi.unvmap_max(-(-jnp.count_nonzero(weights) // size))
+    return lax.fori_loop(0, blocks, add_block, jnp.zeros((width, width), weights.dtype))
+
+
+def _by_columns(K: Sparse, weights: Weights) -> Square:
+    units = jnp.eye(K.shape[1], dtype=weights.dtype)
+    return lax.map(lambda unit: K.adjoint(weights * K(unit)), units, batch_size=_COLUMNS_AT_ONCE)
+
+
+def _by_pairs(K: Sparse, weights: Weights) -> Square:
+    """Each pair of nonzeros in a row adds to one entry of a triangle."""
+    height, width = K.shape
+
+    def add_row(row: Index, total: Array) -> Array:
+        weight, start = entry(weights, row), entry(K.row_starts, row)
+
+        def add_line(first: Index, total: Array) -> Array:
+            factor, line = weight * entry(K.values, first), width * entry(K.column_indices, first)
+
+            def add_pair(second: Index, total: Array) -> Array:
+                at = line + entry(K.column_indices, second)
+                return with_entry(total, at, entry(total, at) + factor * entry(K.values, second))
+
+            return lax.fori_loop(start, first + 1, add_pair, total)
+
+        stop = jnp.where(weight == 0, start, entry(K.row_starts, row + 1))
+        return lax.fori_loop(start, stop, add_line, total)
+
+    def add_rows(total: Array) -> Array:
+        return lax.while_loop(
+            lambda at: at[0] < height, lambda at: (at[0] + 1, add_row(*at)), (jnp.int32(0), total)
+        )[1]
+
+    half = as_one_kernel(add_rows, jnp.zeros(width * width, weights.dtype)).reshape(width, width)
+    return half + half.T - jnp.diag(jnp.diag(half))
+
+
+def squared_column_norms(K: Dense | Sparse) -> Float[Array, " d"]:
+    """The diagonal of K'K."""
+    if isinstance(K, Dense):
+        return jnp.sum(K.matrix**2, axis=0)
+    return jax.ops.segment_sum(K.values**2, K.column_indices, K.shape[1])
