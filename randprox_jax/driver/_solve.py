@@ -21,10 +21,10 @@ from ..solvers._base import State
 from ._adjoints import Adjoint, ImplicitAdjoint, Run
 from ._adjoints._base import without_tangents
 from ._auto import Auto
-from ._checkpointed import run_with_checkpoints
 from ._loop import Settings
 from ._result import Result, SolveError
 from ._run import first_state, run_loop
+from ._segmented import run_with_checkpoints, run_with_progress
 from ._solution import Solution
 from ._stopping import Tolerance, default_rtol
 
@@ -95,7 +95,8 @@ def solve(
         solution = run_with_checkpoints(checkpoint, problem, solver, settings, key, start, state)
         return _raise_on_failure(solution) if throw else solution
     if not is_transformed():
-        solution = run_loop(solver.bind(problem), settings, key, start, state)
+        runner = run_with_progress if settings.progress else run_loop
+        solution = runner(solver.bind(problem), settings, key, start, state)
         return _raise_on_failure(solution) if throw else solution
     stepper = adjoint.bind(solver, problem)
     solution = without_tangents(lambda: run_loop(stepper, settings, key, start, state))

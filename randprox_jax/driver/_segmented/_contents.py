@@ -42,7 +42,7 @@ def _from_point(save: Save, segments: Segments, fresh: Position) -> Position:
         f"The checkpoint {save.path}, from version {save.notes['version']}, holds the solver's "
         f"state in another form. The solve goes on from its x and u at step "
         f"{save.notes['steps']:,}, but not exactly as it would have, and its history starts there.",
-        stacklevel=6,
+        stacklevel=5,
     )
     counts = {name: stored["stats"][name].astype(own.dtype) for name, own in _counts(fresh).items()}
     return segments.restart(stored["x"], stored["u"], counts)

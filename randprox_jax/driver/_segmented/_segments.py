@@ -3,6 +3,8 @@
 A round depends only on the position before it, so where the cuts fall changes no bit.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +23,16 @@ from .._loop import RUNNING, Course, Loop, Schedule, Settings
 from .._run import prepared
 from .._solution import Solution
 
+# A segment lasts about this many seconds, or one round if that is longer.
+_DURATION = 0.25
+_MOST_GROWTH = 4
+
+
+def paced(rounds: int, seconds: float, longest: float = math.inf) -> int:
+    """The rounds of the next segment, after one of `rounds` that took `seconds`."""
+    growth = min(_DURATION, longest) / max(seconds, 1e-9)
+    return max(1, int(rounds * min(growth, _MOST_GROWTH)))
+
 
 class Position(NamedTuple):
     """All that a solve carries from one round to the next."""
@@ -38,15 +50,24 @@ class Position(NamedTuple):
         return int(self.schedule.check)
 
 
+def _without_progress(settings: Settings) -> Settings:
+    return dataclasses.replace(settings, progress=False)
+
+
 class Segments(eqx.Module):
     """The programs of one solve. Its settings may differ from those that led to a position."""
 
     stepper: Stepper
-    settings: Settings
+    settings: Settings = eqx.field(converter=_without_progress)
     key: PRNGKeyArray | None
 
     def start(self, start: tuple[Any, Any], state: State | None) -> Position:
-        return _start(self.stepper, self.settings, self.key, start, state)
+        """The first position, laid out on the devices as the loop keeps it."""
+        leaves = jax.tree.leaves((self.stepper, start, state))
+        is_placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
+        # Zeros would land whole on one device. Passing through the loop gives them its layout.
+        rounds = np.int32(0) if is_placed else None
+        return _start(self.stepper, self.settings, self.key, start, state, rounds)
 
     def advance(self, position: Position, rounds: int) -> Position:
         """The position after this many rounds, or at the end if that comes first."""
@@ -72,9 +93,17 @@ class Segments(eqx.Module):
 
 
 @compiled
-def _start(*arguments: Any) -> Position:
-    loop, state, work = prepared(*arguments)
-    return _strongly_typed(Position(*loop.start(state, work)))
+def _start(
+    stepper: Stepper,
+    settings: Settings,
+    key: PRNGKeyArray | None,
+    start: tuple[Any, Any],
+    state: State | None,
+    rounds: Index | None,
+) -> Position:
+    loop, state, work = prepared(stepper, settings, key, start, state)
+    position = _strongly_typed(Position(*loop.start(state, work)))
+    return position if rounds is None else _advance(loop, position, rounds)
 
 
 @compiled

@@ -1,6 +1,5 @@
-"""The host's part: running segments, and saving between them on time or on a signal."""
+"""Running segments, and saving between them on time or on a signal."""
 
-import dataclasses
 import time
 import warnings
 from typing import Any
@@ -20,11 +19,9 @@ from .._result import Result
 from .._solution import Solution
 from ._contents import contents, restored
 from ._identity import identity, require_owner, version
-from ._segments import Position, Segments
+from ._segments import Position, Segments, paced
+from ._showing import show
 
-# A segment lasts about this many seconds, or one round if that is longer.
-_SEGMENT = 0.25
-_MOST_GROWTH = 4
 # After a signal, the seconds for which a segment may still finish.
 _PATIENCE = 1.0
 
@@ -44,9 +41,7 @@ def run_with_checkpoints(
         save, owner = folder.newest(), identity(problem, solver, key, team)
         if save is not None:
             require_owner(save, owner, problem.dtype)
-        segments = Segments(
-            solver.bind(problem), dataclasses.replace(settings, progress=False), key
-        )
+        segments = Segments(solver.bind(problem), settings, key)
         position = segments.start(start, state)
         if save is not None:
             position = restored(save, segments, position)
@@ -87,8 +82,7 @@ def _run(segments: Segments, position: Position, saver: _Saver, display: Display
                 if signals.waited > _PATIENCE and team.is_alone:
                     saver.save(position, position)
                     signals.deliver(signals.pending)
-            course = ahead.course
-            display.show(ahead.check - 1, course.stats.steps, course.excess)
+            show(display, ahead)
             if not ahead.is_running:
                 _save_the_end(segments, position, ahead, saver)
                 return ahead
@@ -99,8 +93,7 @@ def _run(segments: Segments, position: Position, saver: _Saver, display: Display
                 saver.save(position, position)
             if signal:
                 signals.deliver(signal)
-            growth = min(_SEGMENT, saver.every) / max(seconds, 1e-9)
-            rounds = max(1, int(rounds * min(growth, _MOST_GROWTH)))
+            rounds = paced(rounds, seconds, saver.every)
 
 
 def _save_the_end(segments: Segments, before: Position, end: Position, saver: _Saver) -> None:
