@@ -7,9 +7,9 @@ import textwrap
 from typing import Any, Literal
 
 import jax
-import numpy as np
 
 from .. import plot
+from .._core.plain import plain
 from ._runs import Runs
 
 Verdict = Literal["holds", "violated", "undecided"]
@@ -87,7 +87,7 @@ class Report:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         leaves = jax.tree.leaves_with_path(self.worst_state)
         fields["worst_state"] = {jax.tree_util.keystr(at).lstrip("."): leaf for at, leaf in leaves}
-        return json.dumps(_plain({**fields, "runs": vars(self.runs)}), allow_nan=False)
+        return json.dumps(plain({**fields, "runs": vars(self.runs)}), allow_nan=False)
 
     def plot(self, ax: Any = None) -> Any:
         """The mean of Psi, its bands and the bound, on these Matplotlib axes or new ones."""
@@ -97,15 +97,3 @@ class Report:
         ax = plot.contraction(runs.steps, runs.mean, runs.bound, bands, runs.reliable_steps, ax)
         ax.set_title(f"Rate {self.rate:.6g}: {self.verdict}")
         return ax
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
-    if isinstance(value, dict):
-        return {str(name): _plain(part) for name, part in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(part) for part in value]
-    if isinstance(value, complex):
-        return _plain([value.real, value.imag])
-    return None if isinstance(value, float) and not math.isfinite(value) else value
