@@ -26,26 +26,28 @@ def shrink_groups(partition: Partition, v: Vector, weight: Array, step: Step) ->
         x = partition.where(vanishes, tree.zeros(v), partition.scale(length, direction))
         return jax.tree.map(lambda d, a, b: jnp.where((d == 0) & (a == 0), a, b), offsets, v, x)
     threshold = common * weight
-    entries, unit, length, is_zero = partition.measure(v)
+    entries, unit, _, length, is_zero = partition.measure(v)
     kept = jnp.maximum(unit - threshold / length, 0)
     return partition.scale(jnp.where(is_zero, threshold == 0, kept), entries)
 
 
 def project_groups(partition: Partition, v: Vector, radius: Array, step: Step) -> Vector:
     """argmin of sum over i of |x_i - v_i|^2 / step_i subject to |x_g| <= radius_g."""
-    entries, unit, length, is_zero = partition.measure(v)
-    # The length is used once, so that XLA stores one factor per group and nothing else.
-    factor = jnp.where(is_zero, radius > 0, jnp.minimum(unit, radius / length))
-    nearest = partition.scale(factor, entries)
+    _, _, inverse, length, is_zero = partition.measure(v)
+    reach = radius * inverse
+    inside = (length <= reach) | (is_zero & (radius > 0))
+    # The division comes last, so that XLA stores one factor per group and updates v in place.
+    factor = jnp.where(inside, 1, reach) / jnp.where(inside, 1, length)
+    nearest = partition.scale(factor, v)
     if partition.common_step(step, v) is not None:
         return nearest
     step = jax.tree.map(lambda s, a: jnp.broadcast_to(s, a.shape), tree.spread(step, v), v)
     largest = partition.spread(partition.maxima(stop_gradient(step)), v)
     metric = jax.tree.map(lambda s: 1 / relative_step(s, largest), step)
     offsets = tree.scale(partition.spread(radius, v), metric)
-    inside = is_zero | (factor == unit)
+    inside |= is_zero
     _, direction = _unit_quotient(partition, tree.scale(metric, v), offsets, inside)
-    entries, _, length, _ = partition.measure(direction)
+    entries, _, _, length, _ = partition.measure(direction)
     return partition.where(inside, nearest, partition.scale(radius / length, entries))
 
 

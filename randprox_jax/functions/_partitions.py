@@ -63,11 +63,11 @@ class Partition(eqx.Module):
         unit, inverse = _powers_of_two(peak)
         x, is_zero = self.scale(inverse, x), peak == 0
         square = self.sums(jax.tree.map(squared_magnitude, x))
-        return Measured(x, unit, jnp.sqrt(jnp.where(is_zero, 1, square)), is_zero)
+        return Measured(x, unit, inverse, jnp.sqrt(jnp.where(is_zero, 1, square)), is_zero)
 
     def norms(self, x: Vector) -> Array:
         """The 2-norm of each group, with derivative 0 at 0."""
-        _, unit, length, is_zero = self.measure(x)
+        _, unit, _, length, is_zero = self.measure(x)
         return jnp.where(is_zero, 0, unit * length)
 
 
@@ -76,6 +76,7 @@ class Measured(NamedTuple):
 
     entries: Vector
     unit: Array
+    inverse_unit: Array
     length: Array
     is_zero: Array
 
