@@ -18,6 +18,8 @@ from tests.functions.contract import Case, gather
 from tests.functions.layout import Layout
 
 PAGE = Path(__file__).with_name("functions.md")
+# What Markdown would read as emphasis, a tag or a link.
+MARKUP = re.compile(r"[*]|<(?=\w)|(?<!\w)_|_(?!\w)|\](?=[(\[])")
 
 TEMPLATE = """\
 # Functions
@@ -25,7 +27,7 @@ TEMPLATE = """\
 <!-- Written by `python -m docs.generate_functions`: edit that script or the docstrings. -->
 
 Every name here is in `randprox_jax.functions`. [Recipes](recipes.md) has the functions that are
-expressions of these, and shows how to add your own.
+expressions of these. To write one, see [Adding your own](extending.md#a-function).
 
 ```python
 import jax
@@ -110,7 +112,7 @@ def formula(name: str) -> str:
     """The first paragraph of the docstring, as a cell of a Markdown table."""
     text = " ".join(inspect.cleandoc(getattr(fn, name).__doc__).split("\n\n")[0].split())
     pieces = text.split("`")
-    pieces[::2] = [re.sub(r"[*]|<(?=\w)|(?<!\w)_|_(?!\w)", r"\\\g<0>", p) for p in pieces[::2]]
+    pieces[::2] = [MARKUP.sub(r"\\\g<0>", piece) for piece in pieces[::2]]
     return "`".join(pieces).replace("|", r"\|")
 
 

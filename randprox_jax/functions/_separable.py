@@ -26,7 +26,7 @@ def _down_to_parts(functions: PyTree[Function], step: Step) -> Step:
 
 
 class SeparableSum(Function):
-    """sum over i of functions[i](x[i]), for a tuple, a dictionary or any pytree of functions.
+    """sum over i of fun_i(x_i), for a tuple, a dictionary or any pytree of functions.
 
     The prox takes one step for all parts, or one for each: a scalar, or an array if the part has a
     weighted prox.
