@@ -93,7 +93,7 @@ class Sum(Function):
         main, *rest = self._main_first()
         if not main.has_prox or not all(map(_is_quadratic, rest)):
             return False
-        weights = [part.weight for part in map(_unscaled, rest) if isinstance(part, SquaredNorm)]
+        weights = [part.weight for part in map(unscaled, rest) if isinstance(part, SquaredNorm)]
         return all(map(is_scalar, weights)) or main.has_weighted_prox
 
     @property
@@ -115,12 +115,13 @@ class Sum(Function):
         return all(function.splits_by_rows(like) for function in self.functions)
 
 
-def _unscaled(function: Function) -> Function:
-    return _unscaled(function.function) if isinstance(function, Scaled) else function
+def unscaled(function: Function) -> Function:
+    """The function without its constant factors."""
+    return unscaled(function.function) if isinstance(function, Scaled) else function
 
 
 def _is_quadratic(function: Function) -> bool:
-    return isinstance(_unscaled(function), Zero | Linear | SquaredNorm)
+    return isinstance(unscaled(function), Zero | Linear | SquaredNorm)
 
 
 def _without_factors(quadratic: Function) -> Function:
