@@ -23,7 +23,7 @@ TEMPLATE = """\
 <!-- Written by `python -m docs.generate_theorems`: edit that script or its instances. -->
 
 Each row is one call of [`rp.verify.check`](verifying.md) in float64, with {seeds} seeds and {steps}
-steps. The instances are in [tests/verify](../tests/verify/theorems.py), and sq is |x|²/2.
+steps. The instances are in `tests/verify/theorems.py`, and sq is |x|²/2.
 
 - **Proven rate** is the c in E[Psi(next) + descent] <= c Psi + noise. It is 1 for a theorem without
   a linear rate, which is then checked with its descent term.

@@ -1,0 +1,48 @@
+"""The public interface: what the reference shows, and what a test pins."""
+
+import importlib
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+import randprox_jax as rp
+
+# Beside its constructor, a class offers only these members. A subclass offers those of its base.
+MEMBERS = {
+    "Problem": "f g h K like dtype objective has start",
+    "Solution": "x u objective result success stats state history method gamma tau",
+    "Result": "converged max_steps nonfinite invalid_input infeasible unbounded message",
+    "Solver": "bind",
+    "Stepper": "problem gamma tau init step draw apply outcomes advance guarantee",
+    "Guarantee": "rate noise theorem statement lyapunov descent coordinates state",
+    "Function": "__call__ prox grad conjugate smoothness strong_convexity is_separable "
+    "is_indicator",
+    "Operator": "__call__ adjoint domain norm with_norm T",
+    "Randomizer": "draw apply omega second_moment selection outcomes is_linear acts_by_block",
+    "Report": "verdict holds rate worst_ratio worst_state runs notes plot to_json",
+    "Curves": "axes error steps prox_evaluations gradient_evaluations at cost plot",
+    "Runs": "steps mean lower upper quantiles bound reliable_steps fitted_rate",
+    "ConvexLayer": "__call__ solve parameters",
+    "RandProxState": "count key u",
+}
+# The library makes these and users only read them, so their constructors are not public.
+RETURNED = {"Solution", "Result", "SolveError", "Report", "Runs", "Curves", "RandProxState"}
+
+
+def exports() -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each public module's name, and the classes and functions that it exports."""
+    yield rp.__name__, _contents(rp)
+    for name in rp.__all__:
+        if inspect.ismodule(getattr(rp, name)):
+            module = importlib.import_module(f"{rp.__name__}.{name}")
+            yield module.__name__, _contents(module)
+
+
+def members(name: str) -> list[str]:
+    """The public members of the class with this name."""
+    return MEMBERS.get(name, "").split()
+
+
+def _contents(module: Any) -> dict[str, Any]:
+    values = {name: getattr(module, name) for name in sorted(module.__all__)}
+    return {name: value for name, value in values.items() if not inspect.ismodule(value)}
