@@ -14,7 +14,7 @@ from ._output import counted, deliver, largest, table
 from ._solving import add_solving_options, solved
 
 USAGE = "FILE [options]"
-SUMMARY = "Fit a lasso, fused lasso, logistic regression or SVM to a CSV or LIBSVM file."
+SUMMARY = "Fit a lasso, fused lasso, logistic model or SVM to a CSV or LIBSVM file."
 DETAILS = f"""\
 examples:
   randprox-jax fit houses.csv --label price --l1 50 --intercept

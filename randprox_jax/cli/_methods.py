@@ -9,6 +9,7 @@ from typing import Any
 
 from .. import gradients, randomizers, solvers
 from ..driver import Auto
+from ..functions import LeastSquares, SquaredNorm
 from ..problem import Problem
 from ..solvers import Solver
 from . import _arguments
@@ -76,19 +77,18 @@ def build_solver(options: argparse.Namespace) -> Solver:
     return kind(**keywords)
 
 
-def forms(problem: Problem, options: argparse.Namespace) -> Iterator[Problem]:
+def forms(problem: Problem, solver: Solver) -> Iterator[Problem]:
     """The problem, with its terms in each of the roles that they can take."""
     f, g, h = (getattr(problem, term) if problem.has(term) else None for term in "fgh")
-    if h is None:
-        # A method that skips or samples h would have nothing to work on.
-        is_idle = options.solver not in ("Auto", "CoordinatePrimalDual")
-        if not is_idle:
-            yield problem
-        yield Problem(f=f, h=g, like=problem.like)
-        yield Problem(g=f, h=g, like=problem.like)
-    else:
+    # Without h, a method that skips or samples it would have nothing to work on.
+    if h is not None or not any(hasattr(solver, name) for name in ("p", "size", "randomizer")):
         yield problem
-    if h is not None and g is None:
+    if h is None:
+        yield Problem(f=f, h=g)
+        if isinstance(f, LeastSquares):
+            yield Problem(g=g, h=SquaredNorm(center=f.b), K=f.operator)
+        yield Problem(g=f, h=g)
+    elif g is None:
         yield Problem(g=f, h=h, K=problem.K)
 
 

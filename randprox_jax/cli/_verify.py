@@ -20,7 +20,7 @@ from ._output import add_output_options, deliver
 from ._waiting import clock
 
 USAGE = "[FILE] [options]"
-SUMMARY = "Check that a method contracts at the rate of its theorem, or at one that you claim."
+SUMMARY = "Check that a method contracts at its proven rate, or at one that you claim."
 DETAILS = f"""\
 It searches for the state that contracts least, and follows many random runs.
 The problem is a small random one, or a model of the samples in FILE.
@@ -83,7 +83,7 @@ def _from_file(solver: Solver, options: argparse.Namespace) -> tuple[str, Proble
     if options.problem:
         raise ValueError("Give either a file or `problem`.")
     problem = _models.build_problem(_models.read(options), options)
-    return options.model, first_accepted(forms(problem, options), solver)[1]
+    return options.model, first_accepted(forms(problem, solver), solver)[1]
 
 
 def _example(solver: Solver, options: argparse.Namespace) -> tuple[str, Problem]:

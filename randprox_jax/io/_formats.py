@@ -9,7 +9,7 @@ from ._text import Line
 
 SAMPLE_FORMATS, PROGRAM_FORMATS = ("csv", "libsvm"), ("mps", "mat")
 _INSPECTED_LINES = 200
-_PAIRS = re.compile(r"\s*[^\s#]+(\s+qid:\S+)?(\s+-?\d+:[^\s:,;]+)+\s*(#.*)?")
+_PAIRS = re.compile(r"\s*[^\s#]+(\s+qid:\S+)?(\s+-?\d+:[^\s:,;]+(,\d+)?)+\s*(#.*)?")
 _LIBSVM_NAME = re.compile(r"\.(libsvm|svm|svmlight)(\.\w+)?$", re.IGNORECASE)
 
 

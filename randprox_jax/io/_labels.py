@@ -21,6 +21,7 @@ class Labeled(NamedTuple):
     labels: list[Label]
     lines: list[int]
     label_column: str | int | None = None
+    decimal: str = "."
 
 
 def parse_label(text: str, decimal: str = ".") -> Label:
@@ -36,7 +37,9 @@ def as_targets(found: Labeled) -> np.ndarray:
     _require_present(found)
     for label, line in zip(found.labels, found.lines, strict=True):
         if isinstance(label, str):
-            cause = f"{_subject(found)} must be numbers, but {_numbers.fault(label)}."
+            cause = (
+                f"{_subject(found)} must be numbers, but {_numbers.fault(label, found.decimal)}."
+            )
             advice = " For two classes, use `binary`." * (len(set(found.labels)) == 2)
             raise FileError(cause + (advice or _other_column(found)), line)
     return np.array(found.labels, float)
@@ -46,7 +49,7 @@ def as_signs(found: Labeled, positive: Label | None) -> tuple[np.ndarray, tuple[
     """Labels of -1 and 1, and the classes they stand for. -1 is None if it stands for many."""
     _require_present(found)
     counts = collections.Counter(found.labels)
-    classes = sorted(counts, key=lambda c: (c.lower(), c) if isinstance(c, str) else ("", c))
+    classes = sorted(counts, key=_order)
     listed = ", ".join(_shown(c) for c in classes[:_LISTED_CLASSES])
     listed += ", ..." * (len(classes) > _LISTED_CLASSES)
     if len({c.lower() if isinstance(c, str) else c for c in classes}) == 1:
@@ -67,6 +70,11 @@ def as_signs(found: Labeled, positive: Label | None) -> tuple[np.ndarray, tuple[
     others = [c for c in classes if c != chosen]
     signs = np.array([1.0 if label == chosen else -1.0 for label in found.labels])
     return signs, (others[0] if len(others) == 1 else None, chosen)
+
+
+def _order(label: Label) -> tuple[bool, str, Label]:
+    """Numbers, then words in any case, then the plus sign, which ASCII puts before the minus."""
+    return label == "+", label.lower() if isinstance(label, str) else "", label
 
 
 def _require_present(found: Labeled) -> None:

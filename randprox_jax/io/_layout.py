@@ -19,77 +19,93 @@ class Layout(NamedTuple):
     columns_in_use: list[int]
 
 
+class _Shape(NamedTuple):
+    """What most samples look like: how many cells they have, and which of those are numbers."""
+
+    width: int
+    numeric: list[int]
+
+    @classmethod
+    def of(cls, table: list[Row]) -> "_Shape":
+        counted = [row.cells for row in table if any(map(is_number, row.cells))]
+        if not counted:
+            raise FileError("There are no samples: no row holds a number.")
+        lengths = collections.Counter(map(len, counted))
+        width = max(lengths, key=lambda length: (lengths[length], length))
+        tally = collections.Counter(
+            j for cells in counted for j, cell in enumerate(cells[:width]) if is_number(cell)
+        )
+        return cls(width, sorted([j for j in tally if 2 * tally[j] > len(counted)] or tally))
+
+    def values(self, row: Row) -> list[str]:
+        return [row.cells[j] for j in self.numeric if j < len(row.cells)]
+
+    def is_sample(self, row: Row) -> bool:
+        """True for a broken one too, which must be refused and not be skipped as a title."""
+        values = self.values(row)
+        if len(row.cells) != self.width:
+            return bool(values) and is_number(values[0])
+        return any(map(is_number, values)) or (any(values) and all(map(is_missing, values)))
+
+    def heading(self, candidates: list[Row]) -> Row | None:
+        """The row with the most names. Rows of groups or of units repeat theirs, or leave gaps."""
+        fitting = [row for row in candidates if len(row.cells) == self.width]
+        return max(fitting, key=lambda row: len(set(row.cells) - {""}), default=None)
+
+
 def find_layout(
     lines: list[Line], comments: list[Line], separator: str, header: bool | None, notes: list[str]
 ) -> Layout:
     """The layout that the first lines show. `header` says whether there is one, if known."""
     table = list(rows(lines, separator))
-    counted = [row.cells for row in table if any(map(is_number, row.cells))]
-    if not counted:
-        raise FileError("No row holds a number.")
-    lengths = collections.Counter(map(len, counted))
-    width = max(lengths, key=lambda length: (lengths[length], length))
-    start = _first_data_row(table, counted, width, header)
+    shape = _Shape.of(table)
+    start = _first_sample(table, shape, header)
     above, body = table[:start], table[start:]
     if not body:
         raise FileError("There are no samples below the header.", table[-1].line)
-    heading = None if header is False else _heading(above, width)
-    if heading is None and header is not False:
+    if header is False:
+        heading = None
+    elif not (heading := shape.heading(above)):
         if above and separator != " " and not _is_prose(lines, above[-1], body[0]):
-            heading = _short_heading(above[-1], body, width)
+            heading = _uneven_heading(above[-1], body, shape.width)
         else:
-            # NumPy writes the header as a comment.
-            last = [line for line in comments if line.number < body[0].line][-1:]
-            heading = _heading(list(rows(last, separator)), width)
+            heading = _commented_heading(comments, body[0], separator, shape, notes)
     if skipped := [str(row.line) for row in above if heading is None or row.line != heading.line]:
         notes.append(f"Skipped as a title: line{'s' * (len(skipped) > 1)} {', '.join(skipped)}.")
-    names = [" ".join(cell.split()) for cell in heading.cells] if heading else [""] * width
-    in_use = [j for j in range(width) if names[j] or any(any(r.cells[j : j + 1]) for r in body)]
+    if hidden := [line.number for line in comments if _is_like_sample(line, separator, shape)]:
+        notes.append(f"Skipped as comments: {len(hidden):,} like samples, from line {hidden[0]}.")
+    names = [" ".join(cell.split()) for cell in heading.cells] if heading else [""] * shape.width
+    in_use = [j for j, name in enumerate(names) if name or any(any(r.cells[j:][:1]) for r in body)]
     return Layout(body[0].line, names, in_use)
 
 
-def _first_data_row(
-    table: list[Row], counted: list[list[str]], width: int, header: bool | None
-) -> int:
-    tally = collections.Counter(
-        j for cells in counted for j, cell in enumerate(cells[:width]) if is_number(cell)
-    )
-    numeric = [j for j, count in tally.items() if 2 * count > len(counted)] or list(tally)
-
-    def values(row: Row) -> list[str]:
-        return [row.cells[j] for j in numeric if j < len(row.cells)]
-
-    def is_data(row: Row) -> bool:
-        # A broken first sample must reach the reader and be refused, not be skipped as a title.
-        cells = values(row)
-        if len(row.cells) != width and not (cells and is_number(cells[0])):
-            return False
-        return any(map(is_number, cells)) or (any(cells) and all(map(is_missing, cells)))
-
-    start = next((i for i, row in enumerate(table) if is_data(row)), 0)
-    if _heading(table[:start], width) or header is False:
-        return start
-    first = table[start]
+def _first_sample(table: list[Row], shape: _Shape, header: bool | None) -> int:
+    samples = [i for i, row in enumerate(table) if shape.is_sample(row)] or [0]
+    whole = next((i for i in samples if len(table[i].cells) == shape.width), samples[0])
+    if heading := shape.heading(table[:whole]):
+        # A row of units shows by its words where numbers belong, but one word may be a slip.
+        below = table.index(heading) + 1
+        return next(i for i in samples if i >= below) if len(shape.numeric) > 1 else below
+    if header is False:
+        return samples[0]
+    first = table[whole]
     numbers = [cell for cell in first.cells if is_number(cell)]
-    has_words = any(not is_number(cell) and not is_missing(cell) for cell in values(first))
-    if header or (has_words and len(numbers) > 1 and _counts_up(numbers)):
-        return start + 1
-    if len(numbers) > 2 and numbers[0] == "0" and _counts_up(numbers):
+    has_words = any(not is_number(cell) and not is_missing(cell) for cell in shape.values(first))
+    if has_words and len(numbers) > 1 and _counts_up(numbers):
+        return whole + 1
+    # A promised header is this row, unless one of another length is above it.
+    if header and not any(len(row.cells) > 1 for row in table[whole - 1 : whole]):
+        return whole + 1
+    if not header and len(numbers) > 2 and numbers[0] == "0" and _counts_up(numbers):
         cause = "This line may be a sample, or number the columns. Say which with `header`."
         raise FileError(cause, first.line)
-    return start
+    return samples[0]
 
 
 def _counts_up(cells: list[str]) -> bool:
     return all(map(str.isdecimal, cells)) and all(
-        int(b) == int(a) + 1 for a, b in itertools.pairwise(cells)
+        float(b) == float(a) + 1 for a, b in itertools.pairwise(cells)
     )
-
-
-def _heading(above: list[Row], width: int) -> Row | None:
-    """The row with the most names. Rows of groups or of units repeat theirs, or leave gaps."""
-    fitting = [row for row in above if len(row.cells) == width]
-    return max(fitting, key=lambda row: len(set(row.cells) - {""}), default=None)
 
 
 def _is_prose(lines: list[Line], row: Row, sample: Row) -> bool:
@@ -99,8 +115,10 @@ def _is_prose(lines: list[Line], row: Row, sample: Row) -> bool:
     return is_phrase or (row.line in spaced and sample.line not in spaced)
 
 
-def _short_heading(row: Row, body: list[Row], width: int) -> Row:
-    """A header that leaves out the column of row names, as R writes it."""
+def _uneven_heading(row: Row, body: list[Row], width: int) -> Row:
+    """A header whose last columns are mostly empty, or that skips the row names, as R's does."""
+    if len(row.cells) > width:
+        return row
     firsts = [sample.cells[0] for sample in body]
     if len(row.cells) == width - 1 and (_counts_up(firsts) or not any(map(is_number, firsts))):
         return Row(row.line, ["", *row.cells])
@@ -109,3 +127,20 @@ def _short_heading(row: Row, body: list[Row], width: int) -> Row:
         "If this line is a title, say with `header` that there is none.",
         row.line,
     )
+
+
+def _commented_heading(
+    comments: list[Line], sample: Row, separator: str, shape: _Shape, notes: list[str]
+) -> Row | None:
+    """The header as NumPy writes it, in the last comment above the samples."""
+    last = [line for line in comments if line.number < sample.line][-1:]
+    heading = shape.heading([row for row in rows(last, separator) if not shape.is_sample(row)])
+    if heading:
+        notes.append(f"The comment in line {heading.line} is taken to name the columns.")
+    return heading
+
+
+def _is_like_sample(comment: Line, separator: str, shape: _Shape) -> bool:
+    """Whether a comment may be a sample whose first cell begins with the comment sign."""
+    table = rows([comment], separator)
+    return any(len(r.cells) == shape.width and all(map(is_number, shape.values(r))) for r in table)

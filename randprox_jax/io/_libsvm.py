@@ -3,6 +3,7 @@
 import io
 import itertools
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ def read_libsvm(lines: list[Line], notes: list[str]) -> Labeled:
     return Labeled(scipy.sparse.csr_array(matrix), range(first, stop), labels, numbers)
 
 
-def _without_title(lines: list[Line], notes: list[str]) -> Any:
+def _without_title(lines: list[Line], notes: list[str]) -> Iterable[tuple[int, list[str]]]:
     """The number and the words of each line, without comments."""
     rows = ((number, text.partition("#")[0].split()) for number, text in lines)
     rows = (row for row in rows if row[1] and not row[1][0].startswith(("%", "//")))

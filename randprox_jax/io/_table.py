@@ -57,7 +57,8 @@ def read_table(
         numbers.append(row.line)
     notes.extend([grouped] if grouped else [])
     matrix = np.frombuffer(values).reshape(len(labels), len(features))
-    return Labeled(matrix, [names[j] for j in features], labels, numbers, names[label_column])
+    feature_names = [names[j] for j in features]
+    return Labeled(matrix, feature_names, labels, numbers, names[label_column], decimal)
 
 
 def _choose_columns(
