@@ -234,7 +234,7 @@ def test_without_a_key_nothing_is_random():
 
 
 def test_first_differences_need_no_factorization_but_second_ones_do():
-    for order, metric in [(1, "diagonal"), (2, "factorized")]:
+    for order, metric in [(1, "accelerated"), (2, "factorized")]:
         problem = models.trend_filtering(np.zeros(64), 1.0, order)
         assert metric in jax.eval_shape(Auto().bind, problem).method
 

@@ -49,6 +49,14 @@ def test_advance_is_apply(solver):
     chex.assert_trees_all_close(stepper.advance(stepper.init(), KEY, 40), state, atol=1e-9)
 
 
+@pytest.mark.parametrize("weight", [0.1, 3.0, 100.0])
+def test_each_balance_is_the_named_method_with_those_steps(weight):
+    problem = PROBLEMS["lasso through h"].build(B)
+    tuned = Balanced(rp.ProxSkip(0.2)).bind(problem).balance.tuned(weight)
+    named = rp.ProxSkip(tuned.randomizer.p, gamma=tuned.gamma).bind(problem)
+    np.testing.assert_allclose([tuned.tau, tuned.growth], [named.tau, named.growth], rtol=1e-6)
+
+
 def test_other_families_are_refused():
     with pytest.raises(TypeError, match="RandProx family"):
         jax.eval_shape(Balanced(rp.Auto()).bind, PROBLEMS["fused lasso"].build(B))

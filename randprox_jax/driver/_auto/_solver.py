@@ -2,10 +2,14 @@
 
 import equinox as eqx
 
+from ..._core.devices import is_spread
 from ...problem import Problem
 from ...solvers import Solver, Stepper
+from ._accelerated import accelerated_method, is_denoising
 from ._choice import deterministic_method, is_factorized
 from ._openings import with_random_opening
+from ._skipping import with_skipping
+from ._term_openings import with_sampled_terms
 
 
 class Auto(Solver):
@@ -13,7 +17,7 @@ class Auto(Solver):
 
     Its deterministic method is a restarted Halpern iteration of primal-dual steps. With few
     unknowns those take a factorized metric, and otherwise a diagonal one with acceleration. Given a
-    key, it first samples rows or coordinates where there are many and they are cheap.
+    key, it first samples rows, terms or coordinates where there are many, or skips a dear prox.
 
     Args:
         random: whether it may begin with a random method. By default it may if `solve` has a key.
@@ -36,6 +40,11 @@ class Auto(Solver):
 
     def bind(self, problem: Problem) -> Stepper:
         factorize = is_factorized(problem, self.factorize)
-        if self.random and (stepper := with_random_opening(problem, factorize)) is not None:
-            return stepper
+        if not factorize and is_denoising(problem):
+            return accelerated_method(problem)
+        # On a mesh, each sampled step would be an exchange between the devices.
+        if self.random and not is_spread(problem):
+            for with_opening in (with_random_opening, with_sampled_terms, with_skipping):
+                if (stepper := with_opening(problem, factorize)) is not None:
+                    return stepper
         return deterministic_method(problem, factorize)
