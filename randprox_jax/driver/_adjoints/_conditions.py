@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from ..._core import dtypes, tree
 from ..._core.numerics import safe_divide
@@ -106,7 +107,13 @@ class Conditions(eqx.Module):
         plain = tree.scale((-steps.gamma, -steps.tau), self.field(w))
         near = tree.add_scaled(w, share, plain)
         landed = self.prox(near, Steps(share * steps.gamma, share * steps.tau))
-        exact = tree.divide(tree.subtract(near, landed), share)
+        found = tree.divide(tree.subtract(near, landed), share)
+
+        def surer(found: Array, plain: Array, w: Array) -> Array:
+            # A difference within that rounding is noise, and can be all of a small term's move.
+            return jnp.where(abs(found - plain) > 4 * epsilon / share * abs(w), found, plain)
+
+        exact = jax.tree.map(surer, found, plain, w)
 
         def errors(move: Pair) -> list[Scalar]:
             return [
