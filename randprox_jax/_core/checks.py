@@ -62,8 +62,7 @@ class Checked(Module):
         return ()
 
     def __check_init__(self) -> None:
-        if type(self).requirements is not Checked.requirements:
-            enforce(self)
+        enforce(self)
 
 
 def is_concrete(value: PyTree) -> bool:
@@ -73,24 +72,36 @@ def is_concrete(value: PyTree) -> bool:
 
 def enforce(module: Checked) -> None:
     """Raise if one of the module's own requirements is known to fail."""
+    if type(module).requirements is Checked.requirements:
+        return
     with jax.ensure_compile_time_eval():
         for requirement in jax.tree.map(_to_host, module).requirements():
             requirement.enforce()
 
 
 def _to_host(leaf: Any) -> Any:
-    small = isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.size <= _HOST_SIZE
+    small = (
+        isinstance(leaf, jax.Array)
+        and not isinstance(leaf, jax.core.Tracer)
+        and leaf.size <= _HOST_SIZE
+    )
     if small and leaf.is_fully_addressable and jnp.issubdtype(leaf.dtype, jnp.number):
         return np.asarray(leaf)
     return leaf
 
 
 def all_requirements(value: PyTree) -> Iterator[Requirement]:
-    """The requirements of every module inside a pytree."""
+    """The requirements of every module inside a pytree, but for those in `derived` fields."""
     for node in jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Checked)):
         if isinstance(node, Checked):
             yield from node.requirements()
-            yield from all_requirements([getattr(node, f.name) for f in dataclasses.fields(node)])
+            own = (f.name for f in dataclasses.fields(node) if not f.metadata.get("derived"))
+            yield from all_requirements([getattr(node, name) for name in own])
+
+
+def derived() -> Any:
+    """A field that is made from the other fields, and so is valid if they are."""
+    return eqx.field(metadata={"derived": True})
 
 
 def is_valid(value: PyTree) -> Flag:

@@ -41,7 +41,7 @@ def _as_inexact_array(value: Any) -> Array:
     if is_large_host_array(value):
         return in_huge_pages(value)
     try:
-        array = jnp.asarray(value)
+        array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"Expected numbers, got {type(value).__name__}: {value!r:.60}") from error
     array = with_automatic_axes(array)

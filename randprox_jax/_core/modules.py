@@ -24,7 +24,7 @@ class Module(eqx.Module):
         def __getattribute__(self, name: str) -> Any:
             value = object.__getattribute__(self, name)
             is_method = isinstance(value, types.MethodType) and value.__self__ is self
-            return _Method(value.__func__, self) if is_method and name[0] != "_" else value
+            return _bound(value.__func__, self) if is_method and name[0] != "_" else value
 
 
 class _Method(eqx.Module):
@@ -48,3 +48,11 @@ class _Method(eqx.Module):
         if name in ("__doc__", "__name__"):
             return getattr(self.function, name, None)
         return object.__getattribute__(self, name)
+
+
+def _bound(function: Callable[..., Any], owner: Module) -> _Method:
+    """A `_Method`, without Equinox's checks, which would cost more than most calls."""
+    method = object.__new__(_Method)
+    object.__setattr__(method, "function", function)
+    object.__setattr__(method, "owner", owner)
+    return method

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
@@ -39,13 +40,18 @@ def compiled(function: Staged) -> Staged:
 
     @functools.wraps(function)
     def call(data: PyTree, *arguments: PyTree) -> PyTree:
-        is_small = all(
-            leaf.size <= _SMALL_SIZE for leaf in jax.tree.leaves(data) if eqx.is_array(leaf)
-        )
+        is_small = all(map(_suits_old_emitters, jax.tree.leaves(data)))
         # Only an outermost program can have options.
         return (quick if is_small and not is_transformed() else usual)(data, *arguments)
 
     return cast(Staged, call)
+
+
+def _suits_old_emitters(leaf: Any) -> bool:
+    # An array of integers may index a scatter, which they can run a hundred times more slowly.
+    if not eqx.is_array(leaf):
+        return True
+    return leaf.size <= (1 if jnp.issubdtype(leaf.dtype, jnp.integer) else _SMALL_SIZE)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -70,6 +70,11 @@ def smallest(x: Vector) -> Scalar:
     return reduce(jnp.minimum, [jnp.min(leaf, initial=jnp.inf) for leaf in jax.tree.leaves(x)])
 
 
+def peak(x: Vector) -> Scalar:
+    """The largest magnitude of an entry."""
+    return largest(jax.tree.map(jnp.abs, x))
+
+
 def inner(x: Vector, y: Vector) -> Scalar:
     """Re <x, y>: complex spaces are treated as real ones of twice the dimension."""
     return total(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, y))
@@ -82,9 +87,14 @@ def squared_norm(x: Vector) -> Scalar:
 
 def norm(x: Vector) -> Scalar:
     """|x|, without overflow or underflow in the squares, and with derivative 0 at 0."""
-    peak = largest(jax.tree.map(jnp.abs, jax.lax.stop_gradient(x)))
-    unit = jnp.where((peak > 0) & jnp.isfinite(peak), peak, 1)
-    return unit * safe_sqrt(squared_norm(divide(x, unit)))
+    return norms(x, x)[0]
+
+
+def norms(bound: Vector, *vectors: Vector) -> tuple[Scalar, ...]:
+    """The `norm` of each vector, given one that is about as large as the largest."""
+    most = peak(jax.lax.stop_gradient(bound))
+    unit = jnp.where((most > 0) & jnp.isfinite(most), most, 1)
+    return tuple(unit * safe_sqrt(squared_norm(divide(x, unit))) for x in vectors)
 
 
 def every(test: Callable[[Array], Array], x: PyTree) -> Flag:

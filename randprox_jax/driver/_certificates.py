@@ -38,13 +38,13 @@ def is_infeasible(problem: Problem, x: Vector, z: Vector, drift: Vector, tau: St
     <K'n + m, point> <= <n, z> + <m, x>. That fails if the left is 0 and the right below it.
     """
     K, accuracy = problem.K, _accuracy(x)
-    reach = 10 / accuracy * (_peak((x, z)) + _peak(K(x)))
+    reach = 10 / accuracy * (tree.peak((x, z)) + tree.peak(K(x)))
     drift = _cleaned(drift, tau)
-    z, n, z_blur = _face(problem.h, z, drift, safe_divide(reach, _peak(drift)))
+    z, n, z_blur = _face(problem.h, z, drift, safe_divide(reach, tree.peak(drift)))
     pull, terms = K.adjoint(n), _magnitudes(K.adjoint(scrambled(n)))
     # Entries that cancel are left out, so that every other one can be pushed far.
     push = jax.tree.map(lambda a, size: -a * (abs(a) > accuracy * size), pull, terms)
-    stride = safe_divide(reach, _peak(push))
+    stride = safe_divide(reach, tree.peak(push))
     x, m, x_blur = _face(problem.g, x, push, stride)
     left = tree.subtract(m, push)
     vanishes = tree.every(lambda a: a <= 0, _excess(left, accuracy, _magnitudes(push)))
@@ -61,7 +61,7 @@ def is_unbounded(problem: Problem, u: Vector | None, drift: Vector, gamma: Step)
     f, g, h, K = problem.f, problem.g, problem.h, problem.K
     accuracy, far = _accuracy(drift), 1e100 if problem.dtype == jnp.float64 else 1e17
     drift = _cleaned(drift, gamma)
-    x = g.prox(tree.scale(safe_divide(far, _peak(drift)), drift), 0.0)
+    x = g.prox(tree.scale(safe_divide(far, tree.peak(drift)), drift), 0.0)
     # Bounded entries have now fallen behind, and are noise beside the others.
     ray, image = jax.tree.map(lambda a: a * (abs(a) > far * accuracy**2), x), K(x)
     z = h.prox(image, 0.0)
@@ -78,7 +78,7 @@ def is_unbounded(problem: Problem, u: Vector | None, drift: Vector, gamma: Step)
     sizes = jnp.sum(abs(rates)) + tree.inner(_magnitudes(first_slope), _magnitudes(ray))
     if u is not None:
         sizes += tree.inner(_magnitudes(u), _magnitudes(tree.subtract(image, z))) / accuracy**0.5
-    return stays & (_peak(ray) > far / 10) & (jnp.sum(rates) < -(accuracy**0.5) * sizes)
+    return stays & (tree.peak(ray) > far / 10) & (jnp.sum(rates) < -(accuracy**0.5) * sizes)
 
 
 def _face(
@@ -96,7 +96,7 @@ def _face(
 def _cleaned(drift: Vector, step: Step) -> Vector:
     """The drift without the entries that are only noise, as measured in the method's metric."""
     sizes = tree.divide(_magnitudes(drift), jax.tree.map(jnp.sqrt, step))
-    least = _accuracy(drift) * _peak(sizes)
+    least = _accuracy(drift) * tree.peak(sizes)
     return jax.tree.map(lambda a, size: a * (size > least), drift, sizes)
 
 
@@ -110,10 +110,6 @@ def _accuracy(x: Vector) -> float:
 
 def _magnitudes(x: Vector) -> Vector:
     return jax.tree.map(jnp.abs, x)
-
-
-def _peak(x: Vector) -> Scalar:
-    return tree.largest(_magnitudes(x))
 
 
 def _holds(test: Callable[[Function], bool], *parts: Any) -> bool:

@@ -1,5 +1,6 @@
 """The loop: advance, take a trial step, judge it, and go on."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core import dtypes, tree
-from .._core.batching import true_unless_batched
+from .._core.batching import either, true_unless_batched
 from .._core.checks import is_valid
 from .._core.types import Flag, Index, Scalar, Vector
 from ..solvers import Stepper
@@ -119,7 +120,7 @@ class Loop(eqx.Module):
         state, work = self.stepper.run(course.state, self.key, schedule.upcoming, schedule.done)
         state = self.stepper.refresh(state)
         trial = self._trial(state, course.stretch, at_zero=check < 0)
-        primal, dual = self._judge(trial, course.data_sizes)
+        primal, dual = self._judge(state, trial, course.data_sizes)
         stats = Stats(
             steps=done,
             prox_evaluations=course.stats.prox_evaluations + work.prox_evaluations,
@@ -177,15 +178,29 @@ class Loop(eqx.Module):
         point = (state.x, state.u, v)
         x, u, v = tree.where(at_zero, tree.zeros(point), point)
         steps = tree.scale(stretch[1], gamma), tree.scale(stretch[0], tau)
-        return self.examiner.trial(x, u, v, *steps)
+        return self.examiner.trial(x, u, v, *steps, self._modeled_gradient(state))
 
-    def _judge(self, trial: Trial, data_sizes: Float[Array, "2"]) -> tuple[Verdict, Verdict]:
+    def _modeled_gradient(self, state: State) -> Callable[[Vector], Vector] | None:
+        return getattr(self.stepper, "modeled_gradient", lambda _: None)(state)
+
+    def _judge(
+        self, state: State, trial: Trial, data_sizes: Float[Array, "2"]
+    ) -> tuple[Verdict, Verdict]:
         # The dual terms include grad f(0), so they can only vanish where that does.
         can_vanish = tree.every(lambda leaf: leaf == 0, self.examiner.gradient_at_zero)
         judge = self.settings.tolerance.judge
         primal = judge(trial.primal, data_sizes[0])
         dual = judge(trial.dual, data_sizes[1] * can_vanish)
-        if trial.u is None or not _certificates.can_be_unbounded(self.stepper.problem):
+        problem = self.stepper.problem
+        if (modeled := self._modeled_gradient(state)) is not None:
+            # A model can fail a point, but only f itself can pass one.
+            def by_f_itself() -> Verdict:
+                missed = tree.subtract(problem.f.grad(trial.x), modeled(trial.x))
+                residual = trial.dual._replace(value=tree.add(trial.dual.value, missed))
+                return judge(residual, data_sizes[1] * can_vanish)
+
+            dual = either(primal.is_met & dual.is_met, by_f_itself, lambda: dual)
+        if trial.u is None or not (problem.has("h") and _certificates.can_be_unbounded(problem)):
             return primal, dual
         # Under a linear term, the size of the data grows with the step that measured it.
         is_in_doubt = primal.only_vanished & ~dual.only_vanished

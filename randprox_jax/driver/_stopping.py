@@ -1,14 +1,14 @@
 """When the residuals of a trial count as small, and when to look."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._core import dtypes, tree
-from .._core.checks import Checked, Requirement, nonnegative
+from .._core.checks import Checked, Requirement, nonnegative, require_scalar
 from .._core.numerics import safe_divide
 from .._core.types import Constant, Flag, Index, Scalar
 from ._trial import Residual
@@ -49,13 +49,26 @@ class Tolerance(Checked):
     rtol: Scalar
     atol: Scalar
 
+    @classmethod
+    def of(cls, rtol: Any, atol: Any, dtype: np.dtype) -> "Tolerance":
+        """The tolerance in this precision, with the default for each None."""
+
+        def converted(name: str, value: Any) -> Any:
+            require_scalar(name, value)
+            if isinstance(value, int | float):
+                return np.asarray(value, dtype)
+            return dtypes.with_precision(dtypes.as_inexact(value), dtype)
+
+        rtol = default_rtol(dtype) if rtol is None else rtol
+        return cls(converted("rtol", rtol), converted("atol", 0.0 if atol is None else atol))
+
     def requirements(self) -> tuple[Requirement, ...]:
         return (*nonnegative("rtol", self.rtol), *nonnegative("atol", self.atol))
 
     def judge(self, residual: Residual, data_size: Scalar) -> Verdict:
         """The verdict. Terms that are only rounding beside `data_size` have vanished, and pass."""
         epsilon = dtypes.epsilon(self.rtol)
-        norm, size = tree.norm(residual.value), tree.norm(residual.terms)
+        norm, size = tree.norms(residual.terms, residual.value, residual.terms)
         allowed = self.atol + self.rtol * size
         floor = jnp.maximum(_SMALL_ENTRY_SHARE * self.rtol, 8 * epsilon) * size + residual.rounding
         spread = self.rtol * math.sqrt(tree.size(residual.terms))

@@ -1,5 +1,6 @@
 """One deterministic step, which turns any state into a point with known optimality residuals."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
@@ -52,11 +53,28 @@ class Examiner(eqx.Module):
         gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
         return cls(problem, problem.h.conjugate().factorized(), gradient)
 
-    def trial(self, x: Vector, u: Vector | None, v: Vector, gamma: Step, tau: Step) -> Trial:
-        """The trial from x, u and v = K'u. Any positive steps give valid residuals."""
-        f, g, K = self.problem.f, self.problem.g, self.problem.K
-        forward = tree.subtract_scaled(x, gamma, tree.add(f.grad(x), v))
+    def trial(
+        self,
+        x: Vector,
+        u: Vector | None,
+        v: Vector,
+        gamma: Step,
+        tau: Step,
+        gradient_at: Callable[[Vector], Vector] | None = None,
+    ) -> Trial:
+        """The trial from x, u and v = K'u. Any positive steps give valid residuals.
+
+        `gradient_at` stands in for the gradient of f.
+        """
+        g, K, gradient_at = self.problem.g, self.problem.K, gradient_at or self.problem.f.grad
+        forward = tree.subtract_scaled(x, gamma, tree.add(gradient_at(x), v))
         x, s, dual_rounding = _prox_with_slope(g, forward, gamma)
+        gradient = gradient_at(x)
+        if not self.problem.has("h"):
+            none = jnp.zeros_like(dual_rounding)
+            terms = _largest(gradient, self.gradient_at_zero, s)
+            dual = Residual(tree.add(gradient, s), terms, dual_rounding)
+            return Trial(x, tree.zeros(u), Residual(none, none, none), dual)
         image = K(x)
         if u is None:
             # Such methods solve equality constraints, where every u has the same z.
@@ -65,7 +83,6 @@ class Examiner(eqx.Module):
             ascent = tree.add_scaled(u, tau, image)
             u, z, primal_rounding = _prox_with_slope(self.conjugate, ascent, tau)
             v, summands = K.adjoint(u), K.adjoint(scrambled(u))
-        gradient = f.grad(x)
         primal_terms = _largest(image, z, K(scrambled(x)))
         dual_terms = _largest(gradient, self.gradient_at_zero, s, v, summands)
         return Trial(
@@ -80,18 +97,18 @@ class Examiner(eqx.Module):
 
         The domain of h must also look like a cone at that scale: a bound that near is data.
         """
-        size = tree.norm(trial.u)
-        tau = safe_divide(size, tree.norm(trial.primal.terms) + trial.primal.rounding)
+        size, reach = tree.peak(trial.u), tree.peak(trial.primal.terms)
+        tau = safe_divide(size, reach + trial.primal.rounding)
         moved = self.conjugate.prox(trial.u, jnp.where(tau > 0, tau, 1))
         slack, terms = dtypes.epsilon(size) ** 0.5, tree.conform(trial.primal.terms, trial.u)
 
         def projected(factor: Scalar) -> Vector:
             return tree.divide(self.problem.h.prox(tree.scale(factor, terms), 0.0), factor)
 
-        rays = jax.lax.map(projected, jnp.array([1, -1, 2, -2], size.dtype))
-        bend = tree.norm(jax.tree.map(lambda ray: ray[:2] - ray[2:], rays))
-        is_subgradient = tree.norm(tree.subtract(moved, trial.u)) <= slack * size
-        return is_subgradient & ~(bend > slack * tree.norm(terms))
+        rays = jax.vmap(projected)(jnp.array([1, -1, 2, -2], size.dtype))
+        bend = tree.peak(jax.tree.map(lambda ray: ray[:2] - ray[2:], rays))
+        is_subgradient = tree.peak(tree.subtract(moved, trial.u)) <= slack * size
+        return is_subgradient & ~(bend > slack * reach)
 
 
 def _prox_with_slope(function: Function, v: Vector, step: Step) -> tuple[Vector, Vector, Scalar]:

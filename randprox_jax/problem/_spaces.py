@@ -13,8 +13,8 @@ import numpy as np
 from .._core import dtypes, tree
 from .._core.shapes import Space, describe, same_shapes
 from .._core.types import Like, Vector
-from ..functions import Function
-from ..operators import Operator
+from ..functions import Function, SeparableSum
+from ..operators import Operator, Stack
 from ..operators._spectrum import Spectrum
 
 Terms: TypeAlias = tuple[Function, Function, Function, Operator]
@@ -58,10 +58,7 @@ def find_spaces(
     if follows_data and dtypes.is_complex(terms):
         # Complex data make x complex, unless an operator takes only real x.
         entry_types.insert(0, dtypes.complex_dtype(dtype))
-    leaves, structure = jax.tree.flatten(terms)
-    outline = tuple(
-        jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves
-    )
+    structure, outline = outline_of(terms)
     for entry_type in entry_types:
         x = Space.of(_with_entry_type(like, entry_type))
         try:
@@ -70,6 +67,13 @@ def find_spaces(
             misfit = error
     views = ", ".join(f"{name} suggests {describe(like)}" for name, like in shapes.items())
     raise ValueError(f"{misfit} For the shape of x, {views}.") from misfit.__cause__
+
+
+def outline_of(value: Any) -> tuple[Any, tuple[Any, ...]]:
+    """The structure and the leaves of a pytree, with shapes and dtypes in place of its arrays."""
+    leaves, structure = jax.tree.flatten(value)
+    described = (jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
+    return structure, tuple(described)
 
 
 def _with_entry_type(like: Like, dtype: np.dtype) -> Like:
@@ -94,6 +98,24 @@ def _try_terms(terms: Terms, x: Vector) -> tuple[Vector, Vector]:
             raise ValueError(f"its value must be a scalar, got shape {describe(value)}")
     with _blamed_on("g", "x", x):
         _require_same_shape("prox", g.prox(x), x)
+    if not (isinstance(K, Stack) and isinstance(h, SeparableSum) and _lists_terms(h, K)):
+        return _try_term(h, K, x)
+    # Like terms are tried once, however many there are.
+    pairs = list(zip(h.functions, K.operators, strict=True))
+    kinds = list(map(outline_of, pairs))
+    tried = {
+        kind: _try_term(*pair, x) for kind, pair in dict(zip(kinds, pairs, strict=True)).items()
+    }
+    adjoint = functools.reduce(tree.add, (own for _, own in tried.values()))
+    return tuple(tried[kind][0] for kind in kinds), adjoint
+
+
+def _lists_terms(h: SeparableSum, K: Stack) -> bool:
+    is_flat = isinstance(h.functions, tuple) and all(isinstance(f, Function) for f in h.functions)
+    return is_flat and len(h.functions) == len(K.operators)
+
+
+def _try_term(h: Function, K: Operator, x: Vector) -> tuple[Vector, Vector]:
     with _blamed_on("K", "x", x):
         u = K(x)
         _require_same_shape("adjoint", K.adjoint(u), x)

@@ -6,7 +6,8 @@ from ...operators import Difference, Gradient, Identity, Operator
 from ...problem import Problem
 from ._diagonal import Diagonal
 from ._factored import Factored
-from ._restarts import Restarted
+from ._matrices import with_small_matrices_dense
+from ._restarts import Halpern
 from ._terms import count_numbers, listed_terms
 
 # A full metric is always cheap up to the first number of unknowns, and never beyond the second.
@@ -48,8 +49,8 @@ def is_factorized(problem: Problem, factorize: bool | None) -> bool:
 
 
 @staged
-def deterministic_method(problem: Problem, factorize: bool) -> Restarted:
+def deterministic_method(problem: Problem, factorize: bool) -> Halpern:
     """The restarted iteration, in the factorized or the diagonal metric."""
-    problem = problem.factorized()
+    problem = (with_small_matrices_dense(problem) if factorize else problem).factorized()
     metric = Factored(problem) if factorize else Diagonal(problem)
-    return Restarted.of(problem, metric)
+    return Halpern.of(problem, metric)

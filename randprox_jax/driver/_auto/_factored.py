@@ -16,30 +16,30 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._core import dtypes, tree
 from ..._core.types import Index, Like, Scalar, Step, Vector
 from ...functions import Function
 from ...functions._sum import Sum
 from ...operators import Identity, Operator
-from ...operators._dense import Dense
 from ...problem import Problem
-from .._quadratics import hessian_at, is_quadratic
+from .._quadratics import is_quadratic
 from ._balance import blurred, first_weight, imbalance, length, rebalanced
-from ._metric import Metric, Point, Tuning, finite
-from ._scaling import LinearMap, added, equilibrate, filled, full, inverted, mean
-from ._terms import Term, listed_terms
-
-Square = Float[Array, "d d"]
+from ._matrices import Matrix, Square, flat, hessian_matrix, matrix_of, product
+from ._metric import SHORTEST_REVIEW, Metric, Point, Tuning, finite
+from ._model import Model
+from ._scaling import added, equilibrate, filled, full, inverted, mean
+from ._terms import Term, count_numbers, listed_terms
 
 # The Hessian of an f that is not quadratic may grow this much within a cycle.
 _HEADROOM = 1.25
-_COLUMNS_AT_ONCE = 16
+# A cycle should outlast its factorization, whose arithmetic is this much faster than a step's.
+_PRODUCT_SPEEDUP, _LONGEST_WAIT = 5, 32
 
 
 class Steps(NamedTuple):
-    """M^-1 = root' root. `hessian` is kept if it varies."""
+    """M^-1 = root root'. `hessian` is kept if it varies."""
 
     root: Square
     taus: tuple[Step, ...]
@@ -47,14 +47,15 @@ class Steps(NamedTuple):
 
 
 class Factored(Metric):
-    """`transposes` holds each K_i' as a matrix, and `hessian` that of f at zero."""
+    """`matrices` holds each K_i but the identities, and `hessian` that of f at zero."""
 
     f: Function
     terms: tuple[Term, ...]
     curvature: Step
     first_tuning: Tuning
-    transposes: tuple[Float[Array, "d rows"], ...]
+    matrices: tuple[Matrix | None, ...]
     hessian: Square
+    model: Model | None
     is_weighted: bool = eqx.field(static=True)
 
     name: ClassVar[str] = "restarted primal-dual, factorized metric"
@@ -65,12 +66,13 @@ class Factored(Metric):
         f, g, like, zero = problem.f, problem.g, problem.like, tree.zeros(problem.like)
         self.f = Sum(f, g) if is_quadratic(g) and problem.has("g") else f
         self.is_weighted = g.has_weighted_prox
-        self.hessian = finite(_transpose(hessian_at(self.f, zero), like))
+        self.hessian = finite(hessian_matrix(self.f, zero))
         curvature = ravel_pytree(zero)[1](jnp.maximum(jnp.diag(self.hessian), 0))
         self.curvature = curvature if is_quadratic(f) else filled(curvature)
         terms = [_term(h, K, like, curvature) for h, K in listed_terms(problem)]
         scale = added(curvature, jnp.asarray(g.strong_convexity, problem.dtype))
         gradient = finite(self.f.grad(zero))
+        self.model = Model.if_it_pays(self.f, gradient, self.hessian)
         weights = [first_weight(term.columns, scale, gradient) for term in terms]
         one = jnp.ones((), problem.dtype)
         if not is_quadratic(g):
@@ -80,7 +82,9 @@ class Factored(Metric):
             rows = rows if conjugate.has_weighted_prox else mean(rows)
             terms, weights = [*terms, Term(conjugate, Identity(), rows, rows)], [*weights, one]
         self.terms = tuple(terms)
-        self.transposes = tuple(_matrix_transposed(term.K, like) for term in terms)
+        self.matrices = tuple(
+            None if isinstance(term.K, Identity) else matrix_of(term.K, like) for term in terms
+        )
         stacked = jnp.stack([*weights, one])
         taus = tuple(
             full(tau, term.K.image(like)) if term.conjugate.is_separable else tau
@@ -88,22 +92,36 @@ class Factored(Metric):
         )
         self.first_tuning = Tuning(stacked, one * (0 if is_quadratic(f) else self.softening), taus)
 
+    @property
+    def shortest_review(self) -> int:
+        if not is_quadratic(self.f):
+            return SHORTEST_REVIEW
+        entries = tree.size((self.hessian, self.matrices))
+        data = count_numbers(self.f) if self.model is None else 0
+        steps = len(self.hessian) * entries // (entries + data // 4)
+        return min(max(SHORTEST_REVIEW, steps // _PRODUCT_SPEEDUP), _LONGEST_WAIT)
+
     def start(self, x: Vector, duals: tuple[Vector, ...]) -> Point:
         if len(duals) == len(self.terms):
             return Point(x, duals, None)
         # At a solution, the multiplier of g is what the other forces leave.
-        force = self.force(Point(x, (*duals, tree.zeros(x)), None), finite(self.f.grad(x)))
+        model = self.model
+        gradient = self.f.grad(x) if model is None else model.gradient(model.first_correction(), x)
+        force = self.force(Point(x, (*duals, tree.zeros(x)), None), finite(gradient))
         return Point(x, (*duals, tree.scale(-1.0, force)), None)
 
     def steps(self, tuning: Tuning, anchor: Point) -> Steps:
         hessian = None
         if not is_quadratic(self.f):
-            hessian = _HEADROOM * finite(_transpose(hessian_at(self.f, anchor.x), anchor.x))
+            hessian = _HEADROOM * finite(hessian_matrix(self.f, anchor.x))
         M = self.hessian if hessian is None else hessian
-        M += jnp.diag(tuning.stiffness * _flat(self.curvature))
-        for transpose, tau, u in zip(self.transposes, tuning.taus, anchor.duals, strict=True):
-            M += _product(transpose * _flat(full(tau, u))[None], transpose.T)
-        return Steps(_inverse_root(M), tuning.taus, hessian)
+        diagonal = tuning.stiffness * flat(self.curvature)
+        for matrix, tau, u in zip(self.matrices, tuning.taus, anchor.duals, strict=True):
+            if matrix is None:
+                diagonal += flat(full(tau, u))
+            else:
+                M += product(matrix.T * flat(full(tau, u))[None], matrix)
+        return Steps(_inverse_root(M, diagonal), tuning.taus, hessian)
 
     def diagonal_steps(self, tuning: Tuning) -> tuple[Step, tuple[Step, ...]]:
         # The rows of a dense matrix sum to about the root of their length times its diagonal.
@@ -113,17 +131,19 @@ class Factored(Metric):
 
     def image(self, steps: Steps, point: Point, gradient: Vector) -> Point:
         force, unflatten = ravel_pytree(self.force(point, gradient))
-        move = unflatten(_product(_product(steps.root, force), steps.root))
+        move = unflatten(product(steps.root, product(force, steps.root)))
         x = tree.subtract(point.x, move)
         return Point(x, self.ascend(point, tree.subtract(x, move), steps.taus), None)
 
-    def distance(self, steps: Steps, change: Point) -> Scalar:
-        scaled = jax.scipy.linalg.solve_triangular(steps.root, _flat(change.x), trans=1, lower=True)
-        return length((1.0, inverted(steps.taus)), (scaled, change.duals))
+    def residual(self, steps: Steps, point: Point, image: Point, gradient: Vector) -> Scalar:
+        scaled = product(flat(self.force(point, gradient)), steps.root)
+        return length(
+            (1.0, inverted(steps.taus)), (scaled, tree.subtract(image.duals, point.duals))
+        )
 
     def known_bend(self, steps: Steps, change: Vector) -> Scalar:
         assert steps.hessian is not None
-        return tree.inner(_flat(change), _product(steps.hessian, _flat(change)))
+        return tree.inner(flat(change), product(steps.hessian, flat(change)))
 
     def imbalances(self, tuning: Tuning, point: Point, change: Point, bend: Scalar) -> Array:
         duals, primals, still = [], [], jnp.zeros_like(bend)
@@ -154,33 +174,14 @@ def _term(h: Function, K: Operator, like: Like, curvature: Step) -> Term:
     return Term(conjugate, K, *equilibrate(conjugate, K, like, curvature))
 
 
-def _inverse_root(M: Square) -> Square:
-    """A lower triangular W with W'W at most M^-1, and as near to it as rounding allows."""
-    unit, identity = lax.rsqrt(filled(jnp.diag(M))), jnp.eye(len(M), dtype=M.dtype)
+def _inverse_root(M: Square, diagonal: Array) -> Square:
+    """A triangular W with WW' at most (M + diagonal)^-1, and as near as rounding allows."""
+    unit, identity = lax.rsqrt(filled(jnp.diag(M) + diagonal)), jnp.eye(len(M), dtype=M.dtype)
     # Without the shift, rounding would drive x along the null space of M.
     shift = max(dtypes.epsilon(M) ** 0.7, 4 * len(M) * dtypes.epsilon(M))
     scaled = jnp.where(identity == 1, 1 + shift, unit[:, None] * M * unit[None])
-    root = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(scaled), identity, lower=True)
-    return jnp.where(jnp.all(jnp.isfinite(root)), root, identity / len(M) ** 0.5) * unit[None]
-
-
-def _matrix_transposed(K: Operator, like: Like) -> Float[Array, "d rows"]:
-    is_matrix = isinstance(K, Dense) and like.ndim == 1
-    return K.matrix.T if is_matrix else _transpose(K.__call__, like)  # type: ignore[attr-defined]
-
-
-def _transpose(linear_map: LinearMap, like: Like) -> Float[Array, "d rows"]:
-    """The images of the unit vectors, a few at a time."""
-    zero, unflatten = ravel_pytree(tree.zeros(like))
-    size, batch = len(zero), min(len(zero), _COLUMNS_AT_ONCE)
-    units = jnp.eye(-(-size // batch) * batch, size, dtype=zero.dtype).reshape(-1, batch, size)
-    images = lax.map(jax.vmap(lambda unit: _flat(linear_map(unflatten(unit)))), units)
-    return images.reshape(len(units) * batch, -1)[:size]
-
-
-def _flat(x: Vector) -> Array:
-    return ravel_pytree(x)[0]
-
-
-def _product(a: Array, b: Array) -> Array:
-    return jnp.dot(a, b, precision=lax.Precision.HIGHEST)
+    # LAPACK stores by columns, so these transposes save copies.
+    factor = lax.linalg.cholesky(scaled.T, symmetrize_input=False)
+    root = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True).T
+    # A NaN anywhere reaches the last pivot.
+    return unit[:, None] * jnp.where(jnp.isfinite(root[-1, -1]), root, identity / len(M) ** 0.5)

@@ -13,6 +13,8 @@ from ..._core.types import Index, Scalar, Step, Vector
 from ...functions import Function
 from ._terms import Term
 
+SHORTEST_REVIEW = 6
+
 
 class Point(NamedTuple):
     """x, the multiplier of each term, and a trailing average of x if f is accelerated."""
@@ -67,9 +69,9 @@ class Metric(eqx.Module):
     def image(self, steps: Any, point: Point, gradient: Vector) -> Point:
         """One step, given the gradient of f at `point.smooth_at`."""
 
-    @abc.abstractmethod
-    def distance(self, steps: Any, change: Point) -> Scalar:
-        """The length of a change in the metric."""
+    def residual(self, steps: Any, point: Point, image: Point, gradient: Vector) -> Scalar:
+        """The length, in the metric, of the step from a point to its `image`."""
+        return self.distance(steps, tree.subtract(image, point))  # type: ignore[attr-defined]
 
     @abc.abstractmethod
     def imbalances(self, tuning: Tuning, point: Point, change: Point, bend: Scalar) -> Array:
@@ -78,6 +80,11 @@ class Metric(eqx.Module):
     @abc.abstractmethod
     def diagonal_steps(self, tuning: Tuning) -> tuple[Step, tuple[Step, ...]]:
         """gamma and each tau of a plain primal-dual step with these weights."""
+
+    @property
+    def shortest_review(self) -> int:
+        """The fewest steps from one review to the next, which may ask for new `steps`."""
+        return SHORTEST_REVIEW
 
     def refined(self, tuning: Tuning, point: Point, change: Point, restarts: Index) -> Tuning:
         """The tuning, with whatever follows its new weights."""

@@ -6,7 +6,10 @@ Now and then a step is reviewed. A cycle ends when |T z - z| has shrunk enough, 
 long, or when the steps are far out of balance. The next starts from T z, with new steps.
 """
 
+import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,8 +19,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from ..._core import tree
+from ..._core import dtypes, tree
 from ..._core.batching import true_unless_batched
+from ..._core.checks import derived
 from ..._core.draws import Draw, Outcomes, certain
 from ..._core.loops import repeat
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
@@ -30,17 +34,22 @@ from .._quadratics import is_quadratic
 from ._balance import rebalanced
 from ._guard import Guard
 from ._metric import Metric, Point, Tuning
+from ._model import Model
 from ._terms import join_dual, split_dual
 
 # Halpern's residual falls as 1/k, for which restarting at 1/e takes the fewest steps.
 _ENOUGH = 1 / math.e
 _FAR_OUT_OF_BALANCE = math.log(100)
 _EARLY_CYCLES = 20
-_SHORTEST_REVIEW = 6
 
 
 class Cycle(NamedTuple):
-    """What stays fixed between restarts, with the gradient and the residual at the anchor."""
+    """What stays fixed between restarts, with the gradient and the residual at the anchor.
+
+    Attributes:
+        reach: the largest magnitude of each entry of x at any anchor so far.
+        correction: that of the metric's `Model` of the gradient, if it has one.
+    """
 
     anchor: Point
     tuning: Tuning
@@ -49,9 +58,11 @@ class Cycle(NamedTuple):
     residual: Scalar
     start: Index
     number: Index
+    reach: Vector
+    correction: Any
 
 
-class RestartedState(eqx.Module):
+class HalpernState(eqx.Module):
     """The point and its cycle after `time` steps. The next review is that of step `review`."""
 
     point: Point
@@ -66,50 +77,69 @@ class RestartedState(eqx.Module):
         return self.point.x
 
 
-class Restarted(Stepper):
+class Halpern(Stepper):
     """The deterministic method of `Auto`."""
 
     problem: Problem
     gamma: Step
     tau: Step
-    metric: Metric
+    metric: Metric = derived()
 
     @classmethod
-    def of(cls, problem: Problem, metric: Metric) -> "Restarted":
+    def of(cls, problem: Problem, metric: Metric) -> "Halpern":
         return cls(problem, *_plain_steps(problem, metric, metric.first_tuning), metric)
 
     @property
     def method(self) -> str:
         return self.metric.name
 
-    def trial_steps(self, state: RestartedState) -> tuple[Step, Step]:
+    def trial_steps(self, state: HalpernState) -> tuple[Step, Step]:
         return _plain_steps(self.problem, self.metric, state.cycle.tuning)
 
-    def can_recover(self, state: RestartedState) -> Flag | bool:
+    def can_recover(self, state: HalpernState) -> Flag | bool:
         """Whether the safeguard still stands on finite ground, even if a trial step overflows."""
         if state.guard is None:
             return False
         return tree.every(jnp.isfinite, (state.point, state.guard.gradient))
 
-    def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> RestartedState:
+    def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> HalpernState:
         return self._start(*self.problem.start(x0, u0), self.metric.first_tuning)
 
-    def resume(self, state: RestartedState) -> RestartedState:
+    def resume(self, state: HalpernState) -> HalpernState:
         return self._start(state.x, state.u, state.cycle.tuning)
 
-    def _start(self, x: Vector, u: Vector, tuning: Tuning) -> RestartedState:
+    def refresh(self, state: HalpernState) -> HalpernState:
+        if (model := self._model) is None:
+            return state
+        correction = model.corrected(self.metric.f, state.cycle.correction, state.x, state.time)
+        return dataclasses.replace(state, cycle=state.cycle._replace(correction=correction))
+
+    def modeled_gradient(self, state: HalpernState) -> Callable[[Vector], Vector] | None:
+        """The gradient of the problem's f up to rounding, if there is a cheaper way to it."""
+        if (model := self._model) is None:
+            return None
+        modeled, g = partial(model.gradient, state.cycle.correction), self.problem.g
+        if self.problem.has("g") and is_quadratic(g):
+            return lambda x: tree.subtract(modeled(x), g.grad(x))
+        return modeled
+
+    @property
+    def _model(self) -> Model | None:
+        return getattr(self.metric, "model", None)
+
+    def _start(self, x: Vector, u: Vector, tuning: Tuning) -> HalpernState:
         point = self.metric.start(x, split_dual(self.problem, u))
         zero, count = jnp.zeros((), self.problem.dtype), jnp.zeros((), jnp.int32)
         # The first review fills in what is zero here.
         steps = tree.zeros(jax.eval_shape(lambda: self.metric.steps(tuning, point)))
-        cycle = Cycle(point, tuning, steps, tree.zeros(x), zero, count, count)
+        correction = None if self._model is None else self._model.first_correction()
+        reach = jax.tree.map(jnp.abs, x)
+        cycle = Cycle(point, tuning, steps, tree.zeros(x), zero, count, count, reach, correction)
         guard = None if is_quadratic(self.metric.f) else Guard.fresh(tree.zeros(x))
         return self._state(point, guard, cycle, count, count)
 
-    def _state(self, point: Point, *rest: Any) -> RestartedState:
-        return RestartedState(
-            point, join_dual(self.problem, point.duals, tree.zeros(point.x)), *rest
-        )
+    def _state(self, point: Point, *rest: Any) -> HalpernState:
+        return HalpernState(point, join_dual(self.problem, point.duals, tree.zeros(point.x)), *rest)
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         return ()
@@ -121,19 +151,19 @@ class Restarted(Stepper):
         problem = self.problem
         return Work(Blocks(problem).count * problem.has("h"), term_count(problem.f, problem.like))
 
-    def apply(self, state: RestartedState, draw: Draw) -> RestartedState:
-        def plain(state: RestartedState) -> RestartedState:
+    def apply(self, state: HalpernState, draw: Draw) -> HalpernState:
+        def plain(state: HalpernState) -> HalpernState:
             moved = self._plain(state.cycle, state.time, (state.point, state.guard))
             return self._state(*moved, state.cycle, state.time + 1, state.review)
 
         return lax.cond(state.time == state.review, lambda at: self._reviewed(at), plain, state)
 
     def run(
-        self, state: RestartedState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
-    ) -> tuple[RestartedState, Work]:
+        self, state: HalpernState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
+    ) -> tuple[HalpernState, Work]:
         end = state.time + jnp.asarray(steps).astype(jnp.int32)
 
-        def to_next_review(state: RestartedState) -> RestartedState:
+        def to_next_review(state: HalpernState) -> HalpernState:
             cycle, stop = state.cycle, jnp.minimum(state.review, end)
             moved = repeat(
                 lambda t, at: self._plain(cycle, t, at),
@@ -153,13 +183,17 @@ class Restarted(Stepper):
         cost = jax.tree.map(lambda none, one: (none + one) * steps, Work.none(), self.work(()))
         return state, tree.conform(cost, Work.none())
 
-    def _gradient(self, point: Point, guard: Guard | None) -> Vector:
-        return self.metric.f.grad(point.smooth_at) if guard is None else guard.gradient
+    def _gradient(self, cycle: Cycle, point: Point, guard: Guard | None) -> Vector:
+        if guard is not None:
+            return guard.gradient
+        if self._model is None:
+            return self.metric.f.grad(point.smooth_at)
+        return self._model.gradient(cycle.correction, point.smooth_at)
 
     def _plain(
         self, cycle: Cycle, time: Index, at: tuple[Point, Guard | None]
     ) -> tuple[Point, Guard | None]:
-        image = self.metric.image(cycle.steps, at[0], self._gradient(*at))
+        image = self.metric.image(cycle.steps, at[0], self._gradient(cycle, *at))
         return self._guarded(cycle, *at, self._anchored(cycle, time, at[0], image))
 
     def _anchored(self, cycle: Cycle, time: Index, point: Point, image: Point) -> Point:
@@ -176,7 +210,7 @@ class Restarted(Stepper):
             return proposal, None
         return guard.judge(self.metric, cycle.steps, cycle.tuning.stiffness, point, proposal)
 
-    def _reviewed(self, state: RestartedState) -> RestartedState:
+    def _reviewed(self, state: HalpernState) -> HalpernState:
         """A step that measures the residual: the first of a cycle, or one that may end it."""
         metric, point, time = self.metric, state.point, state.time
         is_first = time == state.cycle.start
@@ -186,9 +220,9 @@ class Restarted(Stepper):
             lambda old: old,
             (state.cycle, state.guard),
         )
-        gradient = self._gradient(point, guard)
+        gradient = self._gradient(cycle, point, guard)
         image = metric.image(cycle.steps, point, gradient)
-        residual = metric.distance(*constant((cycle.steps, tree.subtract(image, point))))
+        residual = constant(metric).residual(*constant((cycle.steps, point, image, gradient)))
         first = tree.where(is_first, (gradient, residual), (cycle.gradient, cycle.residual))
         cycle = cycle._replace(gradient=first[0], residual=first[1])
         tuning, is_unbalanced = constant(self)._retuned(*constant((cycle, point, image, gradient)))
@@ -200,11 +234,12 @@ class Restarted(Stepper):
         if guard is not None:
             restarts |= guard.has_refused
             tuning = guard.restiffened(metric, cycle.tuning, tuning)
+        reach = jax.tree.map(lambda most, x: jnp.maximum(most, abs(x)), cycle.reach, point.x)
         renewed = cycle._replace(
-            anchor=point, tuning=tuning, start=time + 1, number=cycle.number + 1
+            anchor=point, tuning=tuning, start=time + 1, number=cycle.number + 1, reach=reach
         )
         gap = jnp.maximum(
-            _SHORTEST_REVIEW, jnp.sqrt(time.astype(residual.dtype)).astype(time.dtype)
+            metric.shortest_review, jnp.sqrt(time.astype(residual.dtype)).astype(time.dtype)
         )
         review = time + jnp.where(restarts, 1, gap)
         return self._state(point, guard, tree.where(restarts, renewed, cycle), time + 1, review)
@@ -222,7 +257,9 @@ class Restarted(Stepper):
         change = tree.subtract(image, cycle.anchor)
         move = tree.subtract(point.smooth_at, cycle.anchor.smooth_at)
         bend = tree.inner(tree.subtract(gradient, cycle.gradient), move)
-        imbalances = self.metric.imbalances(cycle.tuning, image, change, bend)
+        # An x that vanishes would ask for ever longer dual steps, each of which upsets u anew.
+        size = tree.add_scaled(jax.tree.map(jnp.abs, image.x), dtypes.epsilon(bend), cycle.reach)
+        imbalances = self.metric.imbalances(cycle.tuning, image._replace(x=size), change, bend)
         weights = rebalanced(cycle.tuning.weights, imbalances, cycle.number)
         tuning = cycle.tuning._replace(weights=weights)
         # A term whose multiplier stands still asks for ever shorter steps, but is in no hurry.
