@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from jaxtyping import Array
 
 from .._core import tree
+from .._core.batching import either
 from .._core.checks import is_concrete
-from .._core.dtypes import as_inexact, is_weak
+from .._core.dtypes import as_inexact, epsilon, is_weak
 from .._core.types import Constant
 from ._base import Operator
 from ._dense import GRAM_SIZE, Dense
@@ -26,7 +28,7 @@ def symmetric_part(P: Operator) -> Operator:
     if isinstance(P, WithNorm):
         return symmetric_part(P.operator).with_norm(P.value)
     if isinstance(P, Dense):
-        return Dense(P.matrix / 2 + P.T.matrix / 2)
+        return Dense(_symmetrized(P.matrix))
     if isinstance(P, Sparse) and is_concrete(P) and not is_weak(P):
         half = P.to_scipy() * 0.5
         return Sparse(half + half.conj().T)
@@ -38,6 +40,11 @@ def symmetric_part(P: Operator) -> Operator:
     return 0.5 * (P + P.T)
 
 
+@jax.jit
+def _symmetrized(matrix: Array) -> Array:
+    return matrix / 2 + jnp.conj(matrix.T) / 2
+
+
 def eigenvalue_range(P: Operator) -> EigenvalueRange:
     """Exact for a diagonal or a matrix of moderate size; else estimated."""
     if isinstance(P, WithNorm):
@@ -47,12 +54,14 @@ def eigenvalue_range(P: Operator) -> EigenvalueRange:
         return EigenvalueRange(jnp.maximum(smallest, 0), tree.largest(diagonal), smallest)
     if not isinstance(P, Dense | Sparse) or P.shape[0] > GRAM_SIZE:
         return estimate_eigenvalues(P, P.domain())
+    return EigenvalueRange.of(jnp.linalg.eigvalsh(_constant_matrix(P)))
+
+
+def _constant_matrix(P: Dense | Sparse) -> Array:
     if isinstance(P, Dense):
-        matrix = P.matrix
-    else:
-        matrix = jnp.zeros(P.shape, P.values.dtype)
-        matrix = matrix.at[P.row_indices, P.column_indices].add(P.values)
-    return EigenvalueRange.of(jnp.linalg.eigvalsh(jax.lax.stop_gradient(matrix)))
+        return jax.lax.stop_gradient(P.matrix)
+    zeros = jnp.zeros(P.shape, P.values.dtype)
+    return zeros.at[P.row_indices, P.column_indices].add(jax.lax.stop_gradient(P.values))
 
 
 def lowest_eigenvalue_found(P: Operator) -> tuple[Constant, Constant]:
@@ -62,6 +71,8 @@ def lowest_eigenvalue_found(P: Operator) -> tuple[Constant, Constant]:
     """
     if isinstance(P, WithNorm):
         return lowest_eigenvalue_found(P.operator)
+    if isinstance(P, Dense | Sparse) and not is_concrete(P) and P.shape[0] <= GRAM_SIZE:
+        return _lowest_by_factoring(_constant_matrix(P))
     if not isinstance(P, Dense | Sparse) or not is_concrete(P):
         _, upper, witness = eigenvalue_range(P)
         return witness, upper
@@ -70,7 +81,14 @@ def lowest_eigenvalue_found(P: Operator) -> tuple[Constant, Constant]:
     if size == 0 or not np.isfinite(size):
         return size if size == 0 else size.dtype.type(np.nan), size
     if n <= GRAM_SIZE:
-        return np.linalg.eigvalsh(matrix.toarray() if isinstance(P, Sparse) else matrix)[0], size
+        matrix = matrix.toarray() if isinstance(P, Sparse) else matrix
+        try:
+            np.linalg.cholesky(
+                matrix + epsilon(matrix) ** 0.5 * size / 2 * np.eye(n, dtype=size.dtype)
+            )
+        except np.linalg.LinAlgError:
+            return np.linalg.eigvalsh(matrix)[0], size
+        return size, size
     # The shift makes the lowest eigenvalue the largest, and the tolerance relative to |P|.
     shifted = scipy.sparse.linalg.LinearOperator(
         matrix.shape, lambda x: 2 * x - matrix @ x / size, dtype=np.result_type(matrix.dtype, float)
@@ -78,3 +96,11 @@ def lowest_eigenvalue_found(P: Operator) -> tuple[Constant, Constant]:
     start = np.random.default_rng(0).normal(size=n)
     top = scipy.sparse.linalg.eigsh(shifted, 1, v0=start, tol=1e-3, return_eigenvectors=False)
     return size.dtype.type((2 - top[0]) * size), size
+
+
+def _lowest_by_factoring(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues cost ten Cholesky factorizations, so they wait until a shifted one has failed."""
+    size = jnp.max(jnp.sum(abs(matrix), axis=1))
+    shifted = matrix + epsilon(matrix) ** 0.5 * size / 2 * jnp.eye(len(matrix), dtype=matrix.dtype)
+    has_failed = jnp.isnan(jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False)[-1, -1])
+    return either(has_failed, lambda: jnp.linalg.eigvalsh(matrix)[0], lambda: size), size
