@@ -107,7 +107,8 @@ class Diagonal(Metric):
             trailing = tree.add_scaled(trailing, share, tree.subtract(ahead, trailing))
         return Point(x, self.ascend(point, ahead, steps.taus), trailing)
 
-    def distance(self, steps: Steps, change: Point) -> Scalar:
+    def residual(self, steps: Steps, point: Point, image: Point, gradient: Vector) -> Scalar:
+        change = tree.subtract(image, point)
         smooth = None if change.trailing is None else tree.scale(steps.pace, self.curvature)
         return length(Point(inverted(steps.gamma), inverted(steps.taus), smooth), change)
 
