@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench docs
+.PHONY: demo test test-slow lint bench docs notebooks
 
 demo: $(VENV)/.has-package
 	$(BIN)/randprox-jax demo
@@ -25,6 +25,9 @@ bench: $(VENV)/.has-bench
 
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build
+
+notebooks: $(VENV)/.has-docs
+	$(BIN)/python notebooks/run.py $(ARGS)
 
 $(VENV)/.has-package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
