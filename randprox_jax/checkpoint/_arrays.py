@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.devices import is_at_hand
 from .._core.extras import import_extra
+from ._settings import CheckpointError
 from ._team import Team
 
 Named: TypeAlias = Mapping[str, Any]
@@ -20,6 +21,17 @@ Named: TypeAlias = Mapping[str, Any]
 
 def orbax() -> ModuleType:
     return import_extra("orbax.checkpoint", "checkpoint")
+
+
+def require_writer(team: Team) -> None:
+    """Raise unless `write` can work."""
+    orbax()
+    # In any other process, Orbax would silently leave out arrays that are held whole.
+    if team.is_alone and jax.process_index() != 0:
+        raise CheckpointError(
+            f"Process {jax.process_index()} cannot save a computation that is only its own. Place "
+            "the data on all processes with `rp.distributed.shard`, or save in process 0 alone."
+        )
 
 
 def named(tree: PyTree) -> dict[str, Any]:
@@ -63,9 +75,8 @@ def read(folder: Path, like: PyTree, team: Team) -> PyTree:
 
 
 def _checkpointer(team: Team) -> Any:
-    ocp, own = orbax(), jax.process_index()
-    members = {"primary_host": own, "active_processes": {own}} if team.is_alone else {}
-    options = ocp.options.MultiprocessingOptions(**members)
+    ocp = orbax()
+    options = ocp.options.MultiprocessingOptions(active_processes={0} if team.is_alone else None)
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=options)
     return ocp.Checkpointer(handler, multiprocessing_options=options)
 

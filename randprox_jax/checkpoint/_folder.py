@@ -55,7 +55,7 @@ class Folder:
         self.team, self._lock = team, contextlib.ExitStack()
 
     def __enter__(self) -> "Folder":
-        _arrays.orbax()
+        _arrays.require_writer(self.team)
         with contextlib.ExitStack() as on_failure:
             on_failure.push(self._lock)
             self._require_shared(self.team.lead(self._claim))

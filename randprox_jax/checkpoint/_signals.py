@@ -3,10 +3,17 @@
 import signal
 import threading
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Value = TypeVar("Value")
 
 # One key press can arrive twice: from the terminal, and from a launcher that passes it on.
 _ECHO = 1.0
+
+
+class _Abandoned(BaseException):
+    """Unwinds a wait, past every `except Exception`."""
 
 
 class HeldSignals:
@@ -17,7 +24,7 @@ class HeldSignals:
     """
 
     def __init__(self) -> None:
-        self.pending, self._since = 0, 0.0
+        self.pending, self._since, self._may_abandon = 0, 0.0, False
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> "HeldSignals":
@@ -29,10 +36,16 @@ class HeldSignals:
         if self.pending:
             signal.raise_signal(self.pending)
 
-    @property
-    def waited(self) -> float:
-        """The seconds for which a signal has been held."""
-        return time.monotonic() - self._since if self.pending else 0.0
+    def unless_signaled(self, compute: Callable[..., Value], *arguments: Any) -> Value | None:
+        """compute(*arguments), or None as soon as a signal comes. JAX's waits listen for them."""
+        try:
+            try:
+                self._may_abandon = True
+                return None if self.pending else compute(*arguments)
+            finally:
+                self._may_abandon = False
+        except _Abandoned:
+            return None
 
     def deliver(self, number: int) -> None:
         """Let the signal do what it would have done. If its handler returns, so does this."""
@@ -56,5 +69,8 @@ class HeldSignals:
     def _note(self, number: int, _: object) -> None:
         if not self.pending:
             self.pending, self._since = number, time.monotonic()
-        elif self.waited > _ECHO:
+            if self._may_abandon:
+                self._may_abandon = False
+                raise _Abandoned
+        elif time.monotonic() - self._since > _ECHO:
             self.deliver(number)

@@ -22,9 +22,6 @@ from ._identity import identity, require_owner, version
 from ._segments import Position, Segments, paced
 from ._showing import show
 
-# After a signal, the seconds for which a segment may still finish.
-_PATIENCE = 1.0
-
 
 def run_with_checkpoints(
     checkpoint: Checkpoint,
@@ -75,13 +72,16 @@ def _run(segments: Segments, position: Position, saver: _Saver, display: Display
     team, rounds = saver.folder.team, 1
     with HeldSignals() as signals:
         while True:
-            began, ahead = time.monotonic(), segments.advance(position, rounds)
-            while not ahead.course.result.is_ready():
-                time.sleep(min(0.01, (time.monotonic() - began) / 100))
+            began, ahead = time.monotonic(), None
+            if team.is_alone:
+                ahead = signals.unless_signaled(segments.advance, position, rounds)
+            else:
                 # Several processes can agree on nothing while their devices are busy.
-                if signals.waited > _PATIENCE and team.is_alone:
-                    saver.save(position, position)
-                    signals.deliver(signals.pending)
+                ahead = segments.advance(position, rounds)
+            if ahead is None:
+                saver.save(position, position)
+                signals.deliver(signals.pending)
+                continue
             show(display, ahead)
             if not ahead.is_running:
                 _save_the_end(segments, position, ahead, saver)

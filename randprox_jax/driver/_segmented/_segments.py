@@ -71,7 +71,7 @@ class Segments(eqx.Module):
 
     def advance(self, position: Position, rounds: int) -> Position:
         """The position after this many rounds, or at the end if that comes first."""
-        return self._call(_advance, position, np.int32(rounds))
+        return jax.block_until_ready(self._call(_advance, position, np.int32(rounds)))
 
     def finish(self, position: Position) -> Solution:
         return self._call(_finish, position.course)
