@@ -31,6 +31,8 @@ class Requirement(eqx.Module):
 
     def enforce(self) -> None:
         """Raise if the requirement is known to fail, quoting the first entry at fault."""
+        if isinstance(self.holds, np.ndarray | np.generic) and self.holds.all():
+            return
         if not is_concrete(self.holds) or holds_everywhere(self.holds):
             return
         holds = on_host(self.holds)

@@ -1,5 +1,6 @@
 """Turning input into floating point, once, and keeping its precision."""
 
+import functools
 from numbers import Number
 from typing import Any, TypeVar
 
@@ -45,7 +46,7 @@ def _as_inexact_array(value: Any) -> Array:
     except (TypeError, ValueError) as error:
         raise TypeError(f"Expected numbers, got {type(value).__name__}: {value!r:.60}") from error
     array = with_automatic_axes(array)
-    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array * 1.0
+    return array if _is_inexact(array.dtype) else array * 1.0
 
 
 def inexact_leaves(tree: PyTree) -> list[Any]:
@@ -54,13 +55,24 @@ def inexact_leaves(tree: PyTree) -> list[Any]:
         leaf
         for leaf in jax.tree.leaves(tree)
         if (eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct))
-        and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        and _is_inexact(leaf.dtype)
     ]
+
+
+@functools.cache
+def _is_inexact(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.inexact)
 
 
 def precision(*trees: PyTree) -> np.dtype:
     """The real dtype in which these pytrees are computed together; weak types have no say."""
-    stated = [leaf.dtype for leaf in inexact_leaves(trees) if not getattr(leaf, "weak_type", False)]
+    stated = {leaf.dtype for leaf in inexact_leaves(trees) if not getattr(leaf, "weak_type", False)}
+    return _common_precision(frozenset(stated), jax.dtypes.canonicalize_dtype(float))
+
+
+@functools.cache
+def _common_precision(stated: frozenset[np.dtype], default: np.dtype) -> np.dtype:
+    """The default dtype is part of the key, since it changes with `jax_enable_x64`."""
     return np.dtype(jnp.finfo(jnp.result_type(float, *stated)).dtype)
 
 

@@ -16,9 +16,9 @@ from .checks import Checked, enforce
 Staged = TypeVar("Staged", bound=Callable[..., Any])
 
 # Before JAX 0.11 XLA's CPU backend also has older emitters, which compile in half the time. Their
-# code is as fast on arrays up to this size.
+# code is about as fast on arrays up to this size.
 _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-_SMALL_SIZE = 1 << 14
+_SMALL_SIZE = 1 << 17
 
 
 def is_transformed() -> bool:

@@ -57,6 +57,7 @@ class Factored(Metric):
     hessian: Square
     model: Model | None
     is_weighted: bool = eqx.field(static=True)
+    is_definite: bool = eqx.field(static=True)
 
     name: ClassVar[str] = "restarted primal-dual, factorized metric"
     longest_share: ClassVar[float] = 0.05
@@ -66,6 +67,7 @@ class Factored(Metric):
         f, g, like, zero = problem.f, problem.g, problem.like, tree.zeros(problem.like)
         self.f = Sum(f, g) if is_quadratic(g) and problem.has("g") else f
         self.is_weighted = g.has_weighted_prox
+        self.is_definite = is_quadratic(f) and not is_quadratic(g)
         self.hessian = finite(hessian_matrix(self.f, zero))
         curvature = ravel_pytree(zero)[1](jnp.maximum(jnp.diag(self.hessian), 0))
         self.curvature = curvature if is_quadratic(f) else filled(curvature)
@@ -121,13 +123,19 @@ class Factored(Metric):
                 diagonal += flat(full(tau, u))
             else:
                 M += product(matrix.T * flat(full(tau, u))[None], matrix)
-        return Steps(_inverse_root(M, diagonal), tuning.taus, hessian)
+        return Steps(_inverse_root(M, self._positive(jnp.diag(M) + diagonal)), tuning.taus, hessian)
 
     def diagonal_steps(self, tuning: Tuning) -> tuple[Step, tuple[Step, ...]]:
         # The rows of a dense matrix sum to about the root of their length times its diagonal.
-        loads = filled(added(self.curvature, *self.weighted_columns(tuning.weights)))
+        loads = self._positive(added(self.curvature, *self.weighted_columns(tuning.weights)))
         gamma = tree.reciprocal(loads if self.is_weighted else tree.largest(loads))
         return tree.divide(gamma, len(self.hessian) ** 0.5), self.weighted_rows(tuning.weights)
+
+    def _positive(self, loads: Step) -> Step:
+        # As a term, g puts a load on every entry.
+        if not self.is_definite:
+            return filled(loads)
+        return jax.tree.map(lambda load: jnp.maximum(load, jnp.finfo(load.dtype).tiny), loads)
 
     def image(self, steps: Steps, point: Point, gradient: Vector) -> Point:
         force, unflatten = ravel_pytree(self.force(point, gradient))
@@ -175,8 +183,8 @@ def _term(h: Function, K: Operator, like: Like, curvature: Step) -> Term:
 
 
 def _inverse_root(M: Square, diagonal: Array) -> Square:
-    """A triangular W with WW' at most (M + diagonal)^-1, and as near as rounding allows."""
-    unit, identity = lax.rsqrt(filled(jnp.diag(M) + diagonal)), jnp.eye(len(M), dtype=M.dtype)
+    """For M with this diagonal, a triangular W with WW' just below M^-1."""
+    unit, identity = lax.rsqrt(diagonal), jnp.eye(len(M), dtype=M.dtype)
     # Without the shift, rounding would drive x along the null space of M.
     shift = max(dtypes.epsilon(M) ** 0.7, 4 * len(M) * dtypes.epsilon(M))
     scaled = jnp.where(identity == 1, 1 + shift, unit[:, None] * M * unit[None])

@@ -69,9 +69,9 @@ class Metric(eqx.Module):
     def image(self, steps: Any, point: Point, gradient: Vector) -> Point:
         """One step, given the gradient of f at `point.smooth_at`."""
 
+    @abc.abstractmethod
     def residual(self, steps: Any, point: Point, image: Point, gradient: Vector) -> Scalar:
         """The length, in the metric, of the step from a point to its `image`."""
-        return self.distance(steps, tree.subtract(image, point))  # type: ignore[attr-defined]
 
     @abc.abstractmethod
     def imbalances(self, tuning: Tuning, point: Point, change: Point, bend: Scalar) -> Array:
