@@ -99,6 +99,16 @@ def ours(tiny):
     return _timed(lambda program: rp.solve(program.as_problem(), rtol=TOLERANCE).x, tiny)
 
 
+def ours_under_jit(tiny):
+    import jax
+
+    import randprox_jax as rp
+
+    # As for MPAX, building and checking the problem is then traced, and not run in Python.
+    solve = jax.jit(lambda program: rp.solve(program.as_problem(), rtol=TOLERANCE, throw=False).x)
+    return _timed(solve, tiny)
+
+
 def mpax(tiny):
     import jax
     import mpax
@@ -123,7 +133,7 @@ def mpax(tiny):
     return _timed(solve, tiny)
 
 
-CONTENDERS = {"randprox-jax": ours, "MPAX": mpax}
+CONTENDERS = {"randprox-jax": ours, "randprox-jax under jit": ours_under_jit, "MPAX": mpax}
 
 
 def _error(name, x):
@@ -136,15 +146,22 @@ def _error(name, x):
 
 
 def figures(seconds, answers):
-    errors, first, later = {}, [], []
+    errors, first, later = {}, {}, {}
     for contender, results in answers.items():
         errors[contender] = max(_error(name, x) for name, (x, _) in results.items())
         times = [times for _, times in results.values()]
-        first.append(statistics.geometric_mean(own[0] for own in times))
-        later.append(statistics.geometric_mean(map(warm, times)))
+        first[contender] = statistics.geometric_mean(own[0] for own in times)
+        later[contender] = statistics.geometric_mean(map(warm, times))
     assert max(errors.values()) <= ACCURACY, errors
     return [
-        Figure("first call, geometric mean, as a share of MPAX's", first[0] / first[1], at_most=1),
-        Figure("warm call, geometric mean, as a share of MPAX's", later[0] / later[1], at_most=1),
+        *(
+            Figure(f"{call}, geometric mean, times MPAX's", own[name] / own["MPAX"], at_most=most)
+            for call, own, name, most in [
+                ("first call", first, "randprox-jax", 1),
+                ("warm call", later, "randprox-jax", 1),
+                ("first call under jit", first, "randprox-jax under jit", None),
+                ("warm call under jit", later, "randprox-jax under jit", None),
+            ]
+        ),
         *(Figure(f"largest relative error of {name}", error) for name, error in errors.items()),
     ]

@@ -1,7 +1,7 @@
 """Fused and overlapping group lassos on LIBSVM data, against copt, PyProximal and CVXPY.
 
-copt and PyProximal get the number of steps, and PyProximal the step size, that suit each problem
-best. They are found beforehand, from its known optimum.
+Two peers are helped by the known optimum. PyProximal gets the best step size and number of steps
+for each problem, and copt is stopped as soon as it is accurate, or else after `MOST_STEPS`.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ WEIGHT = 1e-3
 GROUP_SIZE, OVERLAP = 10, 2
 # The loosest power of ten that is accurate enough on all four problems.
 OUR_RTOL = 1e-3
-MOST_STEPS = 20_000
+MOST_STEPS = 2000
 
 
 class Case(NamedTuple):
@@ -106,7 +106,7 @@ def copt(tiny):
     import copt
     from copt import loss, penalty
 
-    def run(case, steps, watch=None):
+    def run(case, error):
         """Three-operator splitting with its adaptive step. Every other group makes one prox."""
         A, b, weight, groups = case
         weight, size = weight / len(b), A.shape[1]
@@ -120,16 +120,15 @@ def copt(tiny):
             first.prox,
             second.prox,
             tol=0,
-            max_iter=steps,
+            max_iter=MOST_STEPS,
             h_Lipschitz=weight * size**0.5,
-            callback=watch and (lambda values: watch(values["x"])),
+            callback=lambda values: bool(values["it"] % 10 or error(values["x"]) > ACCURACY),
         ).x
 
-    def tuned(case):
-        steps = _steps_needed(functools.partial(run, case), _judge(case), MOST_STEPS)
-        return functools.partial(run, case, steps)
-
-    return timed_one_by_one({name: tuned(case) for name, case in _cases(tiny).items()})
+    # Numba compiles this prox at its first call.
+    penalty.FusedLasso(1.0).prox(np.zeros(3), 1.0)
+    cases = _cases(tiny).items()
+    return timed_one_by_one({name: functools.partial(run, c, _judge(c)) for name, c in cases})
 
 
 def pyproximal(tiny):
@@ -150,7 +149,7 @@ def pyproximal(tiny):
         return PrimalDual(loss, h, pylops.MatrixMult(K), x, tau, mu, niter=steps, callback=watch)
 
     def tuned(case):
-        error, best, fewest = _judge(case), None, 2000
+        error, best, fewest = _judge(case), None, MOST_STEPS
         for tau in np.geomspace(1e-2, 1, 5) / case.weight:
             if steps := _steps_needed(functools.partial(run, case, tau), error, fewest):
                 best, fewest = tau, steps
@@ -160,6 +159,8 @@ def pyproximal(tiny):
 
 
 def cvxpy(tiny):
+    import cvxpy  # noqa: F401
+
     solve, cases = functools.partial(_minimize, tol_gap_rel=ACCURACY), _cases(tiny).items()
     return timed_one_by_one({name: functools.partial(solve, c, c.A, c.b) for name, c in cases})
 
@@ -173,6 +174,8 @@ def figures(seconds, answers):
     for name, case in _cases(tiny=len(answers["copt"]) < 4).items():
         error = _judge(case)
         errors = {contender: error(own[name][0]) for contender, own in answers.items()}
+        if errors["copt"] > ACCURACY:
+            shown.append(Figure(f"{name}, error at which copt was stopped", errors.pop("copt")))
         assert max(errors.values()) <= ACCURACY, (name, errors)
         times = {contender: warm(own[name][1]) for contender, own in answers.items()}
         own = times.pop("randprox-jax")
