@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from . import tree
 from .derivatives import differentiated_as
+from .devices import is_spread
 from .types import Flag, Index, Indices
 
 Tree = TypeVar("Tree")
@@ -30,7 +31,8 @@ def take_rows(arrays: Tree, indices: Indices) -> Tree:
     """array[indices] for each leaf. One row is a slice, which XLA runs faster than a gather."""
 
     def take(array: Array) -> Array:
-        if indices.shape == (1,):
+        # To slice an array that is split over devices, XLA would first gather all of it.
+        if indices.shape == (1,) and not is_spread(array):
             return entry(array, indices[0])[None]
         return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -1,12 +1,14 @@
 """SAGA (Defazio, Bach and Lacoste-Julien, 2014)."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from .._core import tree
 from .._core.checks import require_count
+from .._core.devices import Layout
 from .._core.draws import Outcomes
 from .._core.tables import Table, take_rows
 from .._core.types import Indices, Scalar, Vector
@@ -55,11 +57,23 @@ class SAGAOracle(SampledOracle):
         return self.batches.outcomes()
 
     def estimate(self, memory: SAGAMemory, x: Vector, draw: Indices) -> tuple[Vector, SAGAMemory]:
-        samples, table = self.batches.samples, memory.table.settled()
+        samples, table = self.batches.samples, self._each(Table.settled, memory.table)
         new = samples.records(x, draw)
-        change = samples.total(tree.subtract(new, take_rows(table, draw)), draw)
+        rows = draw % (self.batches.population // self._devices) if self._devices > 1 else draw
+        change = samples.total(tree.subtract(new, self._each(take_rows, table, rows)), draw)
         gradient = samples.with_rest(tree.add_scaled(memory.total, self.batches.weight, change), x)
-        return gradient, SAGAMemory(Table.pending(table, draw, new), tree.add(memory.total, change))
+        pending = self._each(Table.pending, table, rows, new)
+        return gradient, SAGAMemory(pending, tree.add(memory.total, change))
+
+    @property
+    def _devices(self) -> int:
+        layout = Layout.of(self, self.batches.samples.groups)
+        return 1 if layout is None else layout.size
+
+    def _each(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """Where clients lie on several devices, each has a table of its own clients' rows."""
+        layout = Layout.of(self, self.batches.samples.groups)
+        return function(*arrays) if layout is None else layout.map(function, *arrays)
 
     def evaluations(self, draw: Indices) -> int:
         return self.batches.drawn + self.batches.unsampled
@@ -82,10 +96,11 @@ class SAGAOracle(SampledOracle):
         return SAGAMemory(coordinates, self.batches.samples.total(coordinates))
 
     def enter(self, memory: SAGAMemory) -> SAGAMemory:
-        return memory._replace(table=Table.of(memory.table, self.batches.drawn))
+        rows = self.batches.drawn // self._devices
+        return memory._replace(table=self._each(lambda own: Table.of(own, rows), memory.table))
 
     def leave(self, memory: SAGAMemory) -> SAGAMemory:
-        return memory._replace(table=memory.table.settled())
+        return memory._replace(table=self._each(Table.settled, memory.table))
 
     def refresh(self, memory: SAGAMemory) -> SAGAMemory:
         return self.memory(memory.table)
