@@ -70,7 +70,8 @@ class Handover(Stepper):
         return HandoverState(*states, state.passes_left)
 
     def refresh(self, state: HandoverState) -> HandoverState:
-        return HandoverState(self.first.refresh(state.first), state.second, state.passes_left)
+        states = self.first.refresh(state.first), self.second.refresh(state.second)
+        return HandoverState(*states, state.passes_left)
 
     def trial_steps(self, state: HandoverState) -> tuple[Step, Step]:
         def chosen(early: Step, late: Step) -> Step:
@@ -83,7 +84,9 @@ class Handover(Stepper):
 
     def can_recover(self, state: HandoverState) -> Flag:
         """Whether a trial step that overflows need not end the solve."""
-        return ~state.is_early & getattr(self.second, "can_recover", lambda _: False)(state.second)
+        parts = (self.first, state.first), (self.second, state.second)
+        early, late = (getattr(own, "can_recover", lambda _: False)(at) for own, at in parts)
+        return jnp.where(state.is_early, early, late)
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         return jax.random.key_data(key)

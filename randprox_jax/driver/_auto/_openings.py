@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._core import tree
 from ...functions import Composed, Huber, LeastSquares, Logistic
 from ...operators._dense import Dense
@@ -11,15 +13,22 @@ from ...randomizers import Importance
 from ...solvers import RandProx, Solver, Stepper
 from ...solvers._coordinate import CoordinatePrimalDual
 from ...solvers._randprox._primal import is_round
-from .._quadratics import is_affine, is_quadratic
+from .._quadratics import is_quadratic
+from ._ascent import dual_ascent
 from ._choice import FEW_UNKNOWNS, deterministic_method, is_real
+from ._classifiers import has_ridge, is_classifier
 from ._handover import Handover
+from ._newton import newton
 from ._terms import count_numbers
 
 # With fewer blocks or coordinates than this, a whole pass is too cheap for sampling to matter.
 _MANY = 2048
 # A random method gets about as many passes as the method after it is expected to cost.
 _PASSES_BEFORE_FACTORED, _PASSES_BEFORE_DIAGONAL = 64, 1000
+# Newton's method goes alone if a step costs at most this many passes.
+_CHEAP_NEWTON = 8
+_MOST_FOR_NEWTON = 1024
+_ASCENT = "dual coordinate ascent"
 
 
 class Opening(NamedTuple):
@@ -35,9 +44,50 @@ def with_random_opening(problem: Problem, factorize: bool) -> Stepper | None:
     if (opening := random_opening(problem)) is None:
         return None
     passes = _PASSES_BEFORE_FACTORED if factorize else _PASSES_BEFORE_DIAGONAL
-    first, then = opening.solver.bind(problem), deterministic_method(problem, factorize)
-    steps = first.gamma, first.tau
-    return Handover(then.problem, *steps, first, then, opening.name, opening.pass_length, passes)
+    first = opening.solver.bind(problem)
+    return handed_over(problem, factorize, first, opening.name, opening.pass_length, passes)
+
+
+def handed_over(
+    problem: Problem, factorize: bool, first: Stepper, name: str, pass_length: int, passes: int
+) -> Stepper:
+    """So many passes of the first method, and then the deterministic one."""
+    then = deterministic_method(problem, factorize)
+    return Handover(then.problem, first.gamma, first.tau, first, then, name, pass_length, passes)
+
+
+def classifier_method(problem: Problem, random: bool) -> Stepper | None:
+    """Newton's method, dual coordinate ascent, or one after the other; None if neither suits."""
+    if not is_classifier(problem):
+        return None
+    unknowns, numbers = tree.size(problem.like), count_numbers(problem.K)
+    # Without any curvature the problem is a linear program, on which Newton's method crawls.
+    is_curved = has_ridge(problem) or problem.h.is_smooth
+    is_narrow = unknowns <= FEW_UNKNOWNS or unknowns**2 <= min(32 * numbers, _MOST_FOR_NEWTON**2)
+    can_sample = random and has_ridge(problem) and is_quadratic(problem.g)
+    if not (is_curved and is_narrow):
+        if not can_sample:
+            return None
+        return handed_over(
+            problem, False, dual_ascent(problem), _ASCENT, 1, _PASSES_BEFORE_DIAGONAL
+        )
+    # In float32 the rounding of a full step can keep the residual above the default tolerance.
+    if problem.dtype != np.float64:
+        return None
+    if not can_sample or unknowns <= FEW_UNKNOWNS or _newton_step_cost(problem) <= _CHEAP_NEWTON:
+        return newton(problem)
+    first, then = dual_ascent(problem), newton(problem)
+    return Handover(problem, then.gamma, then.tau, first, then, _ASCENT, 1, _PASSES_BEFORE_FACTORED)
+
+
+def _newton_step_cost(problem: Problem) -> float:
+    """About how many passes of sampled steps take as long as forming and factorizing the matrix."""
+    numbers = count_numbers(problem.K)
+    row_length, speedup = (
+        numbers / tree.size(problem.dual_like),
+        32 if isinstance(problem.K, Dense) else 4,
+    )
+    return row_length / speedup + tree.size(problem.like) ** 3 / (128 * numbers)
 
 
 def random_opening(problem: Problem) -> Opening | None:
@@ -55,12 +105,13 @@ def _has_cheap_rows(problem: Problem) -> bool:
     if not (problem.has("h") and blocks.are_rows and blocks.count >= _MANY and problem.K.has_rows):
         return False
     # Without a squared norm no step length is known to be good.
-    has_ridge = any(is_quadratic(part) and not is_affine(part) for part in (f, g))
+    if not has_ridge(problem):
+        return False
     row_length = count_numbers(problem.K) / blocks.count
     is_lazy = isinstance(problem.K, Sparse) and is_round(f) and is_round(g)
     is_narrow = tree.size(problem.like) <= max(FEW_UNKNOWNS, 4 * row_length)
     is_simple = is_quadratic(f) and f.is_separable and g.is_separable
-    return has_ridge and is_simple and (is_lazy or is_narrow)
+    return is_simple and (is_lazy or is_narrow)
 
 
 def _has_cheap_columns(problem: Problem) -> bool:
