@@ -27,12 +27,12 @@ def launch(command: Sequence[str], processes: int, devices: int | None) -> int:
     try:
         for index in range(processes):
             member = ["-m", f"{__package__}._member", coordinator, str(processes), str(index)]
-            # In a session of its own, a child hears of Ctrl-C once, from here.
+            # In a group of its own, a child hears of Ctrl-C once, from here.
             child = subprocess.Popen(
                 [sys.executable, *member, *command],
                 stdin=subprocess.PIPE,
                 env=_environment(devices),
-                start_new_session=True,
+                process_group=0,
             )
             children.append(child)
         return _supervise(children)

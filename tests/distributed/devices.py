@@ -1,0 +1,33 @@
+"""Running a test on four CPU devices, which a process can only get before JAX starts."""
+
+import functools
+import importlib
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+
+
+def on_four_devices(test):
+    """The test, run in a process that all such tests share."""
+
+    @functools.wraps(test)
+    def remote(**arguments):
+        _worker().submit(_run, test.__module__, test.__name__, arguments).result(timeout=600)
+
+    return remote
+
+
+@functools.cache
+def _worker():
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), initializer=_start)
+
+
+def _start():
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 4)
+    importlib.import_module("tests.conftest")
+
+
+def _run(module, name, arguments):
+    getattr(importlib.import_module(module), name).__wrapped__(**arguments)
