@@ -33,6 +33,8 @@ WITH_SAMPLES = ("fused lasso", "constrained least squares", "federated")
 SOLVERS = {
     "Auto": (rp.Auto(), ALL),
     "Balanced": (rp.Balanced(rp.RandProxSkip()), ("fused lasso", "sparse SVM", "unlike terms")),
+    "Equilibrated": (rp.Equilibrated(rp.RandProxMinibatch(2)), ("unlike terms", "sparse SVM")),
+    "Restarted": (rp.Restarted(rp.RandProxSkip(0.5)), ("fused lasso",)),
     "RandProx": (rp.RandProx(), ("fused lasso",)),
     "PDDY": (rp.PDDY(), ALL),
     "RandProxSkip": (rp.RandProxSkip(), ALL),

@@ -2,6 +2,7 @@
 
 This is `Balanced(RandProxSkip())` in rounds: a geometric number of cheap steps, of which the last
 takes the prox. Counting rounds keeps the checks, which cost a prox each, rare whatever p becomes.
+If f is not quadratic, a round along which it bends too much for gamma is refused.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from ..._core import tree
+from ..._core import dtypes, tree
 from ..._core.batching import true_unless_batched
 from ..._core.draws import Coin, Draw
 from ..._core.loops import repeat
@@ -85,7 +86,7 @@ def _if_dear(problem: Problem) -> "Skipping | None":
 
 def _first_gamma(f: Function, zero: Vector) -> Scalar:
     """1 / L; without an L, from the curvature at zero."""
-    one = jnp.ones((), jnp.real(jax.tree.leaves(zero)[0]).dtype)
+    one = jnp.ones((), dtypes.precision(zero))
     L = one * f.smoothness
     if not is_quadratic(f):
         L = jnp.where(jnp.isfinite(L), L, overshoot(hessian_at(f, zero), one, zero))
@@ -172,9 +173,8 @@ class Skipping(Stepper):
         ready, is_safe = _skipped(inner, before, skips, is_differentiable)
         last, gradients = inner.apply(ready, _draw(inner, heads=True)), skips + 1
         if not is_quadratic(f):
-            # A round is refused if its steps were too long, or if the next two would be.
-            is_safe &= _skipped(*constant((inner, last)), jnp.int32(2), False)[1]
-            last, gradients = tree.where(is_safe, last, before), gradients + 2
+            is_safe &= _bends_little(*constant((f, inner.gamma, before.x, last.x)))
+            last, gradients = tree.where(is_safe, last, before), gradients + 1
             longest = jnp.where(is_safe, longest, constant(inner).gamma / _SHORTENING)
         balanced = self._limited(longest).after(state.balanced, last, 1, _ROUNDS_PER_REVIEW)
         none, terms = Work.none(), term_count(f, self.problem.like)
@@ -231,3 +231,11 @@ def _is_averaged(move: Vector, following: Vector, x: Vector) -> Flag:
     """Whether two moves in a row shrink as they do where gamma times the curvature is below 1.6."""
     size = tree.squared_norm(following) + tree.squared_norm(tree.subtract(following, move)) / 4
     return jnp.isfinite(size) & (jnp.sqrt(size) <= blurred(tree.norm(move), tree.norm(x)))
+
+
+def _bends_little(f: Function, gamma: Scalar, x: Vector, end: Vector) -> Flag:
+    """The descent lemma for that curvature, over a whole round."""
+    move, before, after = tree.subtract(end, x), f(x), f(end)
+    rise = after - before - tree.inner(f.grad(x), move)
+    rounding = 64 * dtypes.epsilon(x) * abs(before)
+    return rise <= 0.8 * blurred(tree.norm(move), tree.norm(x)) ** 2 / gamma + rounding

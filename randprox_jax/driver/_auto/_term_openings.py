@@ -1,32 +1,29 @@
 """Sampling the terms of h or of f, where there are many and the rest of a step is cheap."""
 
-from ..._core import tree
 from ...functions import FiniteSum, Function, Stacked
-from ...functions._scaled import Scaled
-from ...functions._sum import Sum
-from ...gradients import SAGA, LooplessSVRG
+from ...functions._sum import Sum, unscaled
+from ...gradients import LooplessSVRG
 from ...operators import Replicate
 from ...problem import Blocks, Problem
 from ...solvers import PDDY, RandProxMinibatch, Stepper
 from .._quadratics import is_quadratic
 from ._balanced import Balanced
-from ._choice import FEW_UNKNOWNS
 from ._openings import Opening, handed_over
 from ._terms import count_numbers
 
-_MANY_PROXES, _MANY_GRADIENTS = 128, 2048
-# A step takes several terms at once, as long as that leaves this many steps in a pass.
+_MANY_LIKE, _MANY_GRADIENTS = 128, 2048
+# A step takes several terms of h at once, as long as that leaves this many steps in a pass.
 _LARGEST_BATCH, _SHORTEST_PASS = 16, 32
-# SAGA's table may hold this many times as many numbers as the data.
-_TABLE_SHARE = 2
-_PASSES_OF_PROXES, _PASSES_OF_GRADIENTS = 1000, 100
+# A step branches once for each term of a tuple, so their operators must hold this many numbers.
+_MANY_UNLIKE, _HEAVY = 16, 1 << 15
+_PASSES_OF_PROXES, _PASSES_OF_GRADIENTS = 1000, 200
 
 
 def with_sampled_terms(problem: Problem, factorize: bool) -> Stepper | None:
     """A method that samples terms and then the deterministic one; None if none suits."""
-    if opening := _on_terms_of_h(problem):
+    if opening := _on_terms_of_h(problem, factorize):
         passes = _PASSES_OF_PROXES
-    elif opening := _on_terms_of_f(problem):
+    elif not factorize and (opening := _on_terms_of_f(problem)):
         passes = _PASSES_OF_GRADIENTS
     else:
         return None
@@ -38,35 +35,30 @@ def _batch(count: int) -> int:
     return max(1, min(_LARGEST_BATCH, count // _SHORTEST_PASS))
 
 
-def _on_terms_of_h(problem: Problem) -> Opening | None:
-    """Point-SAGA with balanced steps, for a sum of many proximable functions of x."""
-    f, g, count = problem.f, problem.g, Blocks(problem).count
-    is_sum = isinstance(_unscaled(problem.h), Stacked) and isinstance(problem.K, Replicate)
-    if not (is_sum and count >= _MANY_PROXES and _is_light(f) and g.is_separable):
+def _on_terms_of_h(problem: Problem, factorize: bool) -> Opening | None:
+    """Point-SAGA with balanced steps, for many like terms or a long tuple of heavy ones."""
+    blocks, K = Blocks(problem), problem.K
+    count, is_stacked = blocks.count, isinstance(unscaled(problem.h), Stacked)
+    are_like = is_stacked and isinstance(K, Replicate) and count >= _MANY_LIKE
+    are_heavy = blocks.are_terms and count >= _MANY_UNLIKE and count_numbers(K) >= _HEAVY * count
+    is_suited = are_like or (are_heavy and not factorize)
+    if not (is_suited and _is_light(problem.f) and problem.g.is_separable):
         return None
     solver = Balanced(RandProxMinibatch(_batch(count)))
     return Opening(solver, "RandProx on sampled terms", count // _batch(count))
 
 
 def _on_terms_of_f(problem: Problem) -> Opening | None:
-    """SAGA or SVRG, for a `FiniteSum` that states its smoothness."""
-    f, unknowns = _unscaled(problem.f), tree.size(problem.like)
-    dear = [_unscaled(p) for p in (f.functions if isinstance(f, Sum) else [f]) if not _is_light(p)]
+    """SVRG, for a `FiniteSum` that states its smoothness. SAGA would keep n whole gradients."""
+    f = unscaled(problem.f)
+    dear = [unscaled(p) for p in (f.functions if isinstance(f, Sum) else [f]) if not _is_light(p)]
     if len(dear) != 1 or not isinstance(terms := dear[0], FiniteSum):
         return None
-    # With few unknowns a Hessian costs few gradients, and Newton's steps are as fast on any data.
-    is_large = terms.count >= _MANY_GRADIENTS and unknowns > FEW_UNKNOWNS
     is_plain = problem.g.is_separable and not problem.has("h")
-    if not (is_large and is_plain and terms.term_smoothness is not None):
+    if not (is_plain and terms.count >= _MANY_GRADIENTS and terms.term_smoothness is not None):
         return None
-    has_room = terms.count * unknowns <= _TABLE_SHARE * count_numbers(terms.data)
-    estimator = (SAGA if has_room else LooplessSVRG)(_batch(terms.count))
-    name = f"{'SAGA' if has_room else 'SVRG'} on sampled terms"
-    return Opening(PDDY(gradient=estimator), name, terms.count // _batch(terms.count))
-
-
-def _unscaled(function: Function) -> Function:
-    return _unscaled(function.function) if isinstance(function, Scaled) else function
+    # Sampling gains most on correlated terms, where a batch allows no longer step than one term.
+    return Opening(PDDY(gradient=LooplessSVRG(1)), "SVRG on sampled terms", terms.count)
 
 
 def _is_light(f: Function) -> bool:
