@@ -28,6 +28,8 @@ LinearMap = Callable[[Vector], Vector]
 # A prime, so that the entries of a stencil seldom share a probe.
 _PROBES = 17
 _SWEEPS = 4
+# This many entries stay in the cache.
+_BLOCK = 1 << 16
 
 
 def equilibrate(conjugate: Function, K: Operator, like: Like, curvature: Step) -> tuple[Step, Step]:
@@ -105,11 +107,46 @@ def overshoot(symmetric: LinearMap, diagonal: Step, like: Like) -> Scalar:
 
 def _squares(K: Operator, like: Like) -> tuple[LinearMap, LinearMap]:
     """The products with the matrix of squared entries of K, and with its transpose."""
+    # On a mesh, a block of rows would have to be fetched from its device.
+    if isinstance(K, Dense) and K.matrix.size > 4 * _BLOCK and jax.device_count() == 1:
+        return _squares_by_blocks(K.matrix)
     if isinstance(K, Dense | Sparse):
         arrays, rest = eqx.partition(K, eqx.is_inexact_array)
         squared = eqx.combine(jax.tree.map(squared_magnitude, arrays), rest)
         return squared.__call__, squared.adjoint
     return _probed(K.__call__, like), _probed(K.adjoint, K.image(like))
+
+
+def _squares_by_blocks(matrix: Array) -> tuple[LinearMap, LinearMap]:
+    """`_squares` from a few rows at a time, so that no second matrix is stored."""
+    rows, columns = matrix.shape
+    height = max(1, _BLOCK // columns)
+    blocks = -(-rows // height)
+
+    def block(number: Array) -> tuple[Array, Dense]:
+        # The last one reaches back into the one before it.
+        start = jnp.minimum(number * height, rows - height)
+        return start, Dense(squared_magnitude(lax.dynamic_slice_in_dim(matrix, start, height)))
+
+    def product(weights: Array) -> Array:
+        def write(number: Array, sums: Array) -> Array:
+            start, squares = block(number)
+            return lax.dynamic_update_slice_in_dim(sums, squares(weights), start, 0)
+
+        sums = jnp.zeros_like(weights, shape=(rows, *weights.shape[1:]))
+        return lax.fori_loop(0, blocks, write, sums)
+
+    def transposed(weights: Array) -> Array:
+        def add(number: Array, sums: Array) -> Array:
+            start, squares = block(number)
+            is_new = start + jnp.arange(height) >= number * height
+            own = jnp.where(is_new, lax.dynamic_slice_in_dim(weights, start, height).T, 0).T
+            return squares.add_adjoint(sums, own)
+
+        sums = jnp.zeros_like(weights, shape=(columns, *weights.shape[1:]))
+        return lax.fori_loop(0, blocks, add, sums)
+
+    return product, transposed
 
 
 def _probed(linear_map: LinearMap, like: Like) -> LinearMap:
