@@ -7,8 +7,8 @@ from ..harness import Figure
 TITLE = "TV denoising, 512 x 512, objective within 1e-4"
 NOISE, WEIGHT, ACCURACY = 0.1, 0.1, 1e-4
 # Each is the loosest that reaches the accuracy: tolerances of 1 and 3 times a power of ten, and
-# numbers of steps that lie a tenth apart. PyProximal's step is the best of 0.03, 0.05 and 0.08.
-RTOL, SCIKIT_IMAGE_STEPS, PYPROXIMAL_STEPS, PYPROXIMAL_GAMMA = 3e-3, 1400, 160, 0.05
+# numbers of steps at most a tenth apart. PyProximal's step is the best of 0.03, 0.05 and 0.08.
+RTOL, SCIKIT_IMAGE_STEPS, PYPROXIMAL_STEPS, PYPROXIMAL_GAMMA = 3e-3, 1500, 160, 0.05
 
 
 def noisy_image(tiny):
@@ -51,6 +51,7 @@ def pyproximal(tiny):
 
 
 CONTENDERS = {"randprox-jax": ours, "scikit-image": scikit_image, "PyProximal": pyproximal}
+ONCE = {"scikit-image"}
 
 
 def gradient(x):
@@ -66,14 +67,21 @@ def objective(x, image):
     return np.sum((x - image) ** 2) / 2 + WEIGHT * np.sum(np.linalg.norm(gradient(x), axis=0))
 
 
+def dual_objective(u, image):
+    """A lower bound on the objective of every x."""
+    assert np.linalg.norm(u, axis=0).max() <= WEIGHT * (1 + 1e-12)
+    assert not np.concatenate([u[0][-1], u[1][:, -1]]).any()
+    return (np.sum(image**2) - np.sum((image + divergence(u)) ** 2)) / 2
+
+
 def lower_bound(image, steps=300):
-    """The dual objective at a feasible point, which FISTA finds. No x can do better."""
+    """The dual objective at the point that FISTA finds."""
     u = ahead = np.zeros((2, *image.shape))
     for step in range(steps):
         new = ahead + gradient(image + divergence(ahead)) / 8
         new /= np.maximum(1, np.sqrt(new[0] ** 2 + new[1] ** 2) / WEIGHT)
         u, ahead = new, new + step / (step + 3) * (new - u)
-    return (np.sum(image**2) - np.sum((image + divergence(u)) ** 2)) / 2
+    return dual_objective(u, image)
 
 
 def figures(seconds, answers):

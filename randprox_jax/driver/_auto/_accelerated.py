@@ -93,7 +93,7 @@ class Accelerated(Stepper):
     @property
     def steps_per_pass(self) -> float:
         # These steps are so light that a check costs several times as many as it does elsewhere.
-        return 4.0
+        return 3.0
 
     def trial_steps(self, state: AcceleratedState) -> tuple[Step, Step]:
         gamma, tau = self._steps(state.clock)
