@@ -188,7 +188,7 @@ def test_many_rows_are_sampled_and_bad_scaling_is_handed_over():
     labels = np.sign(b)
     for columns, is_early in [(0.3, True), (np.geomspace(1e-3, 1e3, 6), False)]:
         data = matrix * columns
-        solution = rp.solve(models.logistic_regression(data, labels, 1.0), Auto(), key=KEY)
+        solution = rp.solve(models.logistic_regression(data, labels, 1.0), FACTORED, key=KEY)
         x = np.array(solution.x)
         pull = data.T @ (labels / (1 + np.exp(labels * (data @ x))))
         np.testing.assert_allclose(x, pull, atol=1e-5 * np.linalg.norm(data, axis=0).max())
@@ -202,7 +202,8 @@ def test_each_member_of_a_batch_hands_over_by_itself():
 
     def solve(columns, key):
         sparse = jax.experimental.sparse.BCOO.fromdense(matrix * columns, nse=matrix.size)
-        return rp.solve(models.logistic_regression(sparse, np.sign(b), 1.0), key=key, throw=False)
+        problem = models.logistic_regression(sparse, np.sign(b), 1.0)
+        return rp.solve(problem, FACTORED, key=key, throw=False)
 
     scales = np.stack([np.full(5, 0.3), np.geomspace(1e-2, 1e2, 5)])
     batch = jax.vmap(solve)(scales, jax.random.split(KEY))
@@ -229,7 +230,7 @@ def test_without_a_key_nothing_is_random():
     matrix, b = regression(3000, 6)
     problem = models.svm(matrix, np.sign(b), 1.0)
     for has_key in (False, True):
-        stepper = jax.eval_shape(Auto().given_key(has_key).bind, problem)
+        stepper = jax.eval_shape(FACTORED.given_key(has_key).bind, problem)
         assert ("sampled" in stepper.method) == has_key
 
 

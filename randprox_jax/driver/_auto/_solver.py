@@ -7,7 +7,7 @@ from ...problem import Problem
 from ...solvers import Solver, Stepper
 from ._accelerated import accelerated_method, is_denoising
 from ._choice import deterministic_method, is_factorized
-from ._openings import with_random_opening
+from ._openings import classifier_method, with_random_opening
 from ._skipping import with_skipping
 from ._term_openings import with_sampled_terms
 
@@ -18,6 +18,7 @@ class Auto(Solver):
     Its deterministic method is a restarted Halpern iteration of primal-dual steps. With few
     unknowns those take a factorized metric, and otherwise a diagonal one with acceleration. Given a
     key, it first samples rows, terms or coordinates where there are many, or skips a dear prox.
+    Linear classifiers and denoising problems have methods of their own.
 
     Args:
         random: whether it may begin with a random method. By default it may if `solve` has a key.
@@ -39,11 +40,14 @@ class Auto(Solver):
         return Auto(random=random, factorize=self.factorize)
 
     def bind(self, problem: Problem) -> Stepper:
-        factorize = is_factorized(problem, self.factorize)
+        # On a mesh, each sampled step would be an exchange between the devices.
+        is_local, factorize = not is_spread(problem), is_factorized(problem, self.factorize)
+        may_choose = is_local and self.factorize is None
+        if may_choose and (stepper := classifier_method(problem, bool(self.random))) is not None:
+            return stepper
         if not factorize and is_denoising(problem):
             return accelerated_method(problem)
-        # On a mesh, each sampled step would be an exchange between the devices.
-        if self.random and not is_spread(problem):
+        if self.random and is_local:
             for with_opening in (with_random_opening, with_sampled_terms, with_skipping):
                 if (stepper := with_opening(problem, factorize)) is not None:
                     return stepper
