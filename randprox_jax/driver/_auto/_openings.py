@@ -17,6 +17,7 @@ from .._quadratics import is_quadratic
 from ._ascent import dual_ascent
 from ._choice import FEW_UNKNOWNS, deterministic_method, is_real
 from ._classifiers import has_ridge, is_classifier
+from ._deferred import Deferred
 from ._handover import Handover
 from ._newton import newton
 from ._terms import count_numbers
@@ -68,9 +69,10 @@ def classifier_method(problem: Problem, random: bool) -> Stepper | None:
     if not (is_curved and is_narrow):
         if not can_sample:
             return None
-        return handed_over(
-            problem, False, dual_ascent(problem), _ASCENT, 1, _PASSES_BEFORE_DIAGONAL
-        )
+        first = dual_ascent(problem)
+        steps = first.gamma, first.tau
+        later = Deferred(problem, *steps)
+        return Handover(problem, *steps, first, later, _ASCENT, 1, _PASSES_BEFORE_DIAGONAL)
     # In float32 the rounding of a full step can keep the residual above the default tolerance.
     if problem.dtype != np.float64:
         return None
