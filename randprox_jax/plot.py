@@ -1,5 +1,6 @@
 """Plots of convergence. They need the extra `plot`."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,9 @@ from numpy.typing import ArrayLike
 from ._core.extras import import_extra
 
 __all__ = ["contraction", "convergence", "curves"]
+
+# Methods often coincide, and a line of another style still shows on top of the one before.
+_STYLES = ("-", "--", "-.", ":")
 
 
 def convergence(histories: Mapping[str, Any], against: str = "steps", ax: Any = None) -> Any:
@@ -68,8 +72,8 @@ def curves(
 ) -> Any:
     """A line through each pair (x, y), by its label, on a logarithmic y axis. Returns the axes."""
     ax = _axes(ax)
-    for label, (x, y) in lines.items():
-        ax.semilogy(x, y, label=label)
+    for style, (label, (x, y)) in zip(itertools.cycle(_STYLES), lines.items()):
+        ax.semilogy(x, y, style, label=label)
     return _labeled(ax, xlabel, ylabel)
 
 
