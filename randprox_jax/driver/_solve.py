@@ -1,5 +1,6 @@
 """The entrance: checking what `solve` is given, and raising when it fails."""
 
+import dataclasses
 import os
 from typing import Any
 
@@ -16,6 +17,7 @@ from .._core.staging import is_transformed
 from .._core.types import Index, Numbers
 from ..checkpoint import Checkpoint
 from ..problem import Problem
+from ..problem._merging import Groups, like_terms, merged, parted
 from ..solvers import Solver
 from ..solvers._base import State
 from ._adjoints import Adjoint, ImplicitAdjoint, Run
@@ -26,7 +28,7 @@ from ._result import Result, SolveError
 from ._run import first_state, run_loop
 from ._segmented import run_with_checkpoints, run_with_progress
 from ._solution import Solution
-from ._stopping import Tolerance, default_rtol
+from ._stopping import Tolerance
 
 _HISTORY_SIZE = 256
 
@@ -90,13 +92,20 @@ def solve(
     problem = problem.shaped_by(x0 if state is None else getattr(state, "x", None))
     settings = _settings(problem.dtype, rtol, atol, max_steps, history, progress)
     key, start = as_optional_key(key), dtypes.as_inexact((x0, u0))
-    if checkpoint is not None:
-        checkpoint = _as_checkpoint(checkpoint)
-        solution = run_with_checkpoints(checkpoint, problem, solver, settings, key, start, state)
-        return _raise_on_failure(solution) if throw else solution
+    # A random opening would rather sample the terms as they are.
+    groups = like_terms(problem) if isinstance(solver, Auto) and not solver.random else None
+    given, checkpoint = problem, _as_checkpoint(checkpoint)
+    if groups is not None:
+        problem, u0 = merged(problem, start[1], groups)
+        start = start[0], u0
     if not is_transformed():
-        runner = run_with_progress if settings.progress else run_loop
-        solution = runner(solver.bind(problem), settings, key, start, state)
+        rest = settings, key, start, state
+        if checkpoint is not None:
+            solution = run_with_checkpoints(checkpoint, given, problem, solver, *rest)
+        else:
+            runner = run_with_progress if settings.progress else run_loop
+            solution = runner(solver.bind(problem), *rest)
+        solution = _as_given(solution, groups)
         return _raise_on_failure(solution) if throw else solution
     stepper = adjoint.bind(solver, problem)
     solution = without_tangents(lambda: run_loop(stepper, settings, key, start, state))
@@ -110,10 +119,20 @@ def solve(
         most_steps=int(limit) if isinstance(limit := settings.max_steps, np.ndarray) else None,
         throw=bool(throw),
     )
-    return adjoint.attach(_raise_on_failure(solution) if throw else solution, run)
+    solution = adjoint.attach(_raise_on_failure(solution) if throw else solution, run)
+    return _as_given(solution, groups)
 
 
-def _as_checkpoint(checkpoint: Any) -> Checkpoint:
+def _as_given(solution: Solution, groups: Groups | None) -> Solution:
+    if groups is None:
+        return solution
+    u, tau = (parted(parts, groups) for parts in (solution.u, solution.tau))
+    return dataclasses.replace(solution, u=u, tau=tau)
+
+
+def _as_checkpoint(checkpoint: Any) -> Checkpoint | None:
+    if checkpoint is None:
+        return None
     if is_transformed():
         raise ValueError(
             "A solve with a checkpoint writes files as it runs, so it cannot be inside `jit`, "
@@ -126,11 +145,7 @@ def _as_checkpoint(checkpoint: Any) -> Checkpoint:
 def _settings(
     dtype: np.dtype, rtol: Any, atol: Any, max_steps: Any, history: Any, progress: bool
 ) -> Settings:
-    tolerances = {"rtol": default_rtol(dtype) if rtol is None else rtol}
-    tolerances["atol"] = 0.0 if atol is None else atol
-    for name, value in tolerances.items():
-        require_scalar(name, value)
-    tolerance = Tolerance(**dtypes.with_precision(dtypes.as_inexact(tolerances), dtype))
+    tolerance = Tolerance.of(rtol, atol, dtype)
     if isinstance(max_steps, float) and max_steps.is_integer():
         max_steps = int(max_steps)
     if max_steps is not None and not isinstance(max_steps, jax.Array):

@@ -25,6 +25,7 @@ from ._showing import show
 
 def run_with_checkpoints(
     checkpoint: Checkpoint,
+    given: Problem,
     problem: Problem,
     solver: Solver,
     settings: Settings,
@@ -32,10 +33,13 @@ def run_with_checkpoints(
     start: tuple[Any, Any],
     state: State | None,
 ) -> Solution:
-    """What `run_loop` returns for `solver.bind(problem)`, bit for bit."""
+    """What `run_loop` returns for `solver.bind(problem)`, bit for bit.
+
+    The saves belong to `given`: the problem as the user stated it, before any terms were merged.
+    """
     team = Team.holding((problem, solver, start, state))
     with Folder(checkpoint, team) as folder:
-        save, owner = folder.newest(), identity(problem, solver, key, team)
+        save, owner = folder.newest(), identity(given, solver, key, team)
         if save is not None:
             require_owner(save, owner, problem.dtype)
         segments = Segments(solver.bind(problem), settings, key)
