@@ -1,6 +1,5 @@
 """Convolution with a kernel."""
 
-import functools
 import math
 from typing import Literal
 
@@ -8,11 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._core.dtypes import as_inexact, is_complex
 from .._core.numerics import squared_magnitude
 from .._core.shapes import describe
+from .._core.tables import entry
 from .._core.types import Like
 from ._base import Diagonalization, Operator
 from ._entries import Entries, Widths
@@ -125,15 +126,33 @@ def _convolve(kernel: Array, x: Array, padding: Padding, periodic: bool) -> Arra
     shape = _valid_shape(kernel, x.shape, padding)
     if kernel.size <= _FEW_TAPS:
         widths = padding + [(0, 0)] * (x.ndim - kernel.ndim)
-        padded, flipped = jnp.pad(x, widths, "wrap" if periodic else "constant"), jnp.flip(kernel)
-        shifts = np.ndindex(kernel.shape)
-        return functools.reduce(jnp.add, (flipped[at] * _crop(padded, at, shape) for at in shifts))
+        return _sum_of_shifts(kernel, jnp.pad(x, widths, "wrap" if periodic else "constant"), shape)
     starts = tuple(k - 1 - before for k, (before, _) in zip(kernel.shape, padding, strict=True))
     if periodic:
         return jnp.roll(_circular(kernel, x, shape), [-at for at in starts], range(kernel.ndim))
     full = (n + k - 1 for n, k in zip(x.shape, kernel.shape, strict=False))
     periods = tuple(scipy.fft.next_fast_len(n, real=True) for n in full)
     return _crop(_circular(kernel, x, periods), starts, shape)
+
+
+def _sum_of_shifts(kernel: Array, padded: Array, shape: tuple[int, ...]) -> Array:
+    """The "valid" convolution, in a loop along the kernel's longest axis.
+
+    The loop makes XLA store its input and its sum, which it would else compute anew for each use.
+    """
+    axis, trailing = int(np.argmax(kernel.shape)), padded.shape[kernel.ndim :]
+    layers = jnp.moveaxis(jnp.flip(kernel), axis, 0)
+
+    def add_layer(shift: Array, total: Array) -> Array:
+        layer = entry(layers, shift)
+        for at in np.ndindex(layer.shape):
+            starts = (*at[:axis], shift, *at[axis:], *(0 for _ in trailing))
+            window = lax.dynamic_slice(padded, starts, total.shape, allow_negative_indices=False)
+            total += layer[at] * window
+        return total
+
+    zero = jnp.zeros(shape + trailing, jnp.result_type(kernel, padded))
+    return lax.fori_loop(0, len(layers), add_layer, zero)
 
 
 def _crop(x: Array, starts: tuple[int, ...], shape: tuple[int, ...]) -> Array:
