@@ -1,6 +1,6 @@
 """Stepping through a batch of draws, doing only the work that was drawn."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import equinox.internal as eqxi
@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .batching import either, true_unless_batched
+from .bursts import Reads, after_touching
 from .draws import Coin, Draw, coins, is_coin
 from .kernels import as_one_kernel
 from .tables import entry, keep_if
@@ -33,13 +34,17 @@ def repeat(body: Callable[[Index, Carry], Carry], carry: Carry, start: Index, st
 
 
 def run_draws(
-    update: Callable[[Carry, Draw], Carry], carry: Carry, draws: Draw, count: Index
+    update: Callable[[Carry, Draw], Carry],
+    carry: Carry,
+    draws: Draw,
+    count: Index,
+    reads: Sequence[Reads] = (),
 ) -> Carry:
     """carry = update(carry, draws[t]) for t < count.
 
     Under `vmap` a branch on a coin would run both ways at every step. So each member crosses the
     geometric gap to its next heads in cheap steps, and then all take their dear step together.
-    Several coins nest, the first outermost.
+    Several coins nest, the first outermost. The rows in `reads` are touched ahead of their steps.
     """
     next_heads = [_next_heads(jnp.asarray(coin.heads)) for coin in coins(draws)]
 
@@ -47,6 +52,8 @@ def run_draws(
         """The steps in [start, stop), over which the first coins show `known`."""
 
         def step(t: Index, carry: Carry) -> Carry:
+            for own in reads:
+                t = after_touching(own, t)
             return update(carry, _with_coins(jax.tree.map(lambda a: entry(a, t), draws), known))
 
         def cross_gap(position: tuple[Index, Carry]) -> tuple[Index, Carry]:

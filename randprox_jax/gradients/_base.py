@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._core.bursts import Reads
 from .._core.checks import Checked
 from .._core.draws import Draw, Outcomes
 from .._core.types import Constant, Scalar, Vector
@@ -101,6 +102,10 @@ class Oracle(Checked):
     def steps_per_pass(self) -> Constant:
         """The number of steps that sample as many terms as f has."""
         return 1.0
+
+    def reads(self, draws: Draw) -> list[Reads]:
+        """The rows of data that steps with these stacked draws read."""
+        return []
 
     def enter(self, memory: Memory) -> Memory:
         """The memory in the form that loops carry."""

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .._core import tree
-from .._core.draws import Outcomes, joint_outcomes, subset, subset_outcomes
+from .._core.bursts import Reads, reads_of
+from .._core.draws import Draw, Outcomes, joint_outcomes, subset, subset_outcomes
 from .._core.types import Constant, Indices, Scalar, Vector
 from ..functions import Function
 from ..problem import Problem
@@ -104,6 +105,10 @@ class SampledOracle(Oracle):
     """An estimate from minibatches."""
 
     batches: eqx.AbstractVar[Minibatches]
+
+    def reads(self, draws: Draw) -> list[Reads]:
+        (indices,) = (leaf for leaf in jax.tree.leaves(draws) if leaf.dtype != bool)
+        return reads_of(self.batches.f, self.batches.population, indices)
 
     @property
     def term_smoothness(self) -> Constant:

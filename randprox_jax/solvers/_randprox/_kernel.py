@@ -1,6 +1,7 @@
 """The RandProx recurrence."""
 
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core import tree
+from ..._core.bursts import Reads, reads_of
 from ..._core.draws import Draw, Outcomes, all_heads, joint_outcomes, on_heads
 from ..._core.types import Constant, Numbers, Scalar, Step, Vector
 from ...functions import Function
@@ -136,6 +138,14 @@ class RandProxStepper(Stepper):
         (primal, dual), memory = carry
         plain = primal.plain()
         return RandProxState(plain.x, settled(dual), plain.v, self.oracle.leave(memory))
+
+    def reads(self, draws: Draw) -> list[Reads]:
+        reads = self.oracle.reads(draws[0])
+        if not samples_rows(self.selection_like, self.blocks):
+            return reads
+        data = self.problem.K, self.problem.h, self.tau, self.growth
+        rows: Any = jax.vmap(self.randomizer.selection)(draws[1])
+        return reads + reads_of(data, self.blocks.count, rows)
 
     @property
     def longest_run(self) -> Constant:
