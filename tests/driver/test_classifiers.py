@@ -1,0 +1,135 @@
+"""Newton's method and dual coordinate ascent, which Auto chooses for linear classifiers."""
+
+import cvxpy as cp
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import randprox_jax as rp
+from randprox_jax import models
+from randprox_jax._core.orders import shuffled_cycles
+from randprox_jax.driver._auto import _openings
+from randprox_jax.driver._auto._ascent import dual_ascent
+from randprox_jax.driver._auto._gram import gram
+
+KEY = jax.random.key(0)
+slow = pytest.mark.slow
+
+
+def samples(rows, columns, density):
+    random = np.random.default_rng(0)
+    A = scipy.sparse.random_array((rows, columns), density=density, rng=0).tocsr()
+    return A, np.sign(A @ random.normal(size=columns) + 0.3 * random.normal(size=rows) + 0.4)
+
+
+NARROW, WIDE = samples(200, 12, 0.2), samples(60, 300, 0.03)
+
+
+def svm_by_cvxpy(A, labels, l2):
+    w, intercept = cp.Variable(A.shape[1]), cp.Variable()
+    loss = cp.sum(cp.pos(1 - cp.multiply(labels, A @ w + intercept)))
+    cp.Problem(cp.Minimize(loss + l2 * cp.sum_squares(w) / 2)).solve(cp.CLARABEL)
+    return np.append(w.value, intercept.value)
+
+
+@pytest.mark.parametrize(
+    ("data", "method"), [(NARROW, "Newton"), pytest.param(WIDE, "dual coordinate", marks=slow)]
+)
+def test_an_svm_with_an_intercept_matches_cvxpy(data, method):
+    for l2 in (1.0, 0.01):
+        solution = rp.solve(models.svm(*data, l2, intercept=True), key=KEY)
+        assert solution.method.startswith(method)
+        assert solution.stats.steps < 1000
+        np.testing.assert_allclose(solution.x, svm_by_cvxpy(*data, l2), atol=2e-4)
+
+
+@slow
+def test_newton_gives_exact_zeros_on_columns_of_unlike_scales():
+    A, labels = NARROW[0].toarray() * np.geomspace(1e-3, 1e3, 12), NARROW[1]
+    solution = rp.solve(models.logistic_regression(A, labels, l1=0.5), max_steps=100)
+    x = np.array(solution.x)
+    pull = A.T @ (labels / (1 + np.exp(labels * (A @ x))))
+    assert 0 < np.count_nonzero(x) < len(x)
+    assert np.all(abs(pull[x == 0]) <= 0.5)
+    np.testing.assert_allclose(pull[x != 0], 0.5 * np.sign(x[x != 0]), atol=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("adjoint", [rp.ImplicitAdjoint(), rp.UnrolledAdjoint()])
+def test_a_batch_of_newton_solves_has_the_right_derivatives(adjoint):
+    (A, labels), ridges = NARROW, np.array([0.1, 3.0])
+
+    def total(l2):
+        problem = models.logistic_regression(A, labels, l2)
+        x = rp.solve(problem, adjoint=adjoint, max_steps=20).x
+        return x.sum(), x
+
+    slopes, answers = jax.jit(jax.vmap(jax.grad(total, has_aux=True)))(ridges)
+    rows = labels[:, None] * A.toarray()
+    for l2, slope, x in zip(ridges, slopes, np.array(answers), strict=True):
+        errors = 1 / (1 + np.exp(rows @ x))
+        np.testing.assert_allclose(errors @ rows, l2 * x, atol=1e-6)
+        hessian = (rows.T * (errors * (1 - errors))) @ rows + l2 * np.eye(len(x))
+        np.testing.assert_allclose(slope, -np.linalg.solve(hessian, x).sum(), rtol=1e-5)
+
+
+@slow
+def test_only_the_members_that_need_the_fallback_set_it_up(monkeypatch):
+    monkeypatch.setattr(_openings, "_PASSES_BEFORE_DIAGONAL", 20)
+    (A, labels), ridges = WIDE, np.array([1e3, 1e-3])
+    batch = jax.vmap(lambda l2: rp.solve(models.logistic_regression(A, labels, l2), key=KEY))(
+        ridges
+    )
+    assert list(batch.state.second.is_ready) == [False, True]
+    for l2, x in zip(ridges, np.array(batch.x), strict=True):
+        pull = A.T @ (labels / (1 + np.exp(labels * (A @ x))))
+        np.testing.assert_allclose(pull, l2 * x, atol=1e-5 * abs(pull).max())
+
+
+def test_a_first_pass_of_ascent_is_the_textbook_method():
+    A, labels, l2 = WIDE[0].toarray()[:20], WIDE[1][:20], 0.7
+    stepper = dual_ascent(models.svm(A, labels, l2))
+    state = eqx.filter_jit(lambda own: own.advance(own.init(), KEY, 1))(stepper)
+    x, pulls = np.zeros(A.shape[1]), np.zeros(len(A))
+    for i in np.array(shuffled_cycles(stepper.draw(jax.random.fold_in(KEY, 0)), jnp.int32(20), 20)):
+        pulls[i] = np.clip(l2 * (1 - labels[i] * A[i] @ x) / (A[i] @ A[i]), 0, 1)
+        x += pulls[i] * labels[i] * A[i] / l2
+    np.testing.assert_allclose(state.x, x, atol=1e-12)
+    np.testing.assert_allclose(state.u, -labels * pulls, atol=1e-12)
+
+
+@pytest.mark.parametrize("density", [0.1, 0.5])
+def test_weighted_gram_matrices(density):
+    A = samples(1500, 12, density)[0]
+    weights = np.maximum(np.random.default_rng(0).normal(size=1500) + 1, 0)
+    found = jax.jit(gram)(rp.operators.as_operator(A), weights)
+    np.testing.assert_allclose(found, (A.toarray().T * weights) @ A.toarray(), rtol=1e-12)
+
+
+def test_each_cycle_is_a_new_permutation():
+    shuffle = jax.jit(lambda count: shuffled_cycles(jnp.uint32(5), count, 600))
+    for count in (1, 2, 3, 64, 65, 300):
+        cycles = np.array(shuffle(jnp.int32(count)))[: 600 // count * count].reshape(-1, count)
+        assert np.all(np.sort(cycles) == np.arange(count))
+        assert count < 64 or len(np.unique(cycles, axis=0)) == len(cycles)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "has_key", "method"),
+    [
+        ((5000, 100), np.float64, False, "Newton"),
+        ((5000, 100), np.float64, True, "Newton"),
+        ((5000, 600), np.float64, True, "dual coordinate ascent for up to 64 passes, then Newton"),
+        ((5000, 100), np.float32, False, "restarted"),
+        ((50, 2000), np.float64, False, "restarted"),
+    ],
+)
+def test_the_choice_follows_from_shapes(shape, dtype, has_key, method):
+    def bind(A, labels):
+        return rp.Auto().given_key(has_key).bind(models.svm(A, labels, 1.0))
+
+    likes = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct(shape[:1], dtype)
+    assert jax.eval_shape(bind, *likes).method.startswith(method)
