@@ -1,6 +1,7 @@
 """The demo, as a user runs it."""
 
 import re
+import sys
 
 import pytest
 
@@ -22,3 +23,16 @@ def test_the_demo_shows_skipping_to_save_proxes(tmp_path, capsys):
     assert "Verdict: holds" in output
     assert "1,024 seeds" in output
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_demo_needs_no_extra(tmp_path, capsys, monkeypatch):
+    for extra in ("matplotlib", "sklearn", "highspy", "orbax"):
+        for name in [extra, *(name for name in sys.modules if name.startswith(f"{extra}."))]:
+            monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo"]) == 0
+    output = capsys.readouterr().out
+    assert "With Matplotlib installed" in output
+    assert "Verdict: holds" in output
+    assert list(tmp_path.iterdir()) == []

@@ -15,7 +15,8 @@ from ._messages import PROGRAM
 @contextlib.contextmanager
 def compilation_cache() -> Iterator[None]:
     """Turn on JAX's persistent cache, unless JAX's own variables have settled it."""
-    if jax.config.jax_compilation_cache_dir is None and jax.config.jax_enable_compilation_cache:
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] is None and settings["jax_enable_compilation_cache"]:
         with contextlib.suppress(OSError, RuntimeError):
             folder = _user_cache() / PROGRAM
             # Whoever can write to this folder can run code as the user.

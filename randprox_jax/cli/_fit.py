@@ -84,6 +84,6 @@ def _fitted_rows(record: dict[str, Any], has_intercept: bool) -> dict[str, str]:
             "classes": f"{positive!r} where the score is above 0, else {others}",
             "accuracy": f"{record['accuracy']:.2%} on these samples",
         }
-    rows["weights"] = f"{np.count_nonzero(record['weights']):,} are not 0"
+    rows["weights"] = f"{np.count_nonzero(record['weights']):,} nonzero"
     rows["largest"] = largest(record["features"], record["weights"])
     return rows | ({"intercept": f"{record['intercept']:.6g}"} if has_intercept else {})

@@ -20,6 +20,8 @@ _COMMANDS = {"fit": _fit, "solve": _solve, "verify": _verify, "demo": _demo}
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, in float64, and return its exit code."""
+    # A stream that the caller has closed is None.
+    sys.stdout, sys.stderr = sys.stdout or io.StringIO(), sys.stderr or io.StringIO()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Names in a file may lie outside the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -29,7 +29,7 @@ _ESTIMATORS = {"sgd": gradients.SGD, "saga": gradients.SAGA, "svrg": gradients.L
 def listing(names: Iterable[str]) -> str:
     """The names of methods, for a help page."""
     text = textwrap.fill(", ".join(names), 78, initial_indent="  ", subsequent_indent="  ")
-    return f"solvers:\n{text}"
+    return f"solvers (each refuses a problem that is not of its form):\n{text}"
 
 
 def add_method_options(parser: argparse.ArgumentParser, default: str) -> argparse._ArgumentGroup:

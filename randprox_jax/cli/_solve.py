@@ -39,7 +39,7 @@ def run(options: argparse.Namespace) -> Exit:
     program = read_program(options.file, format=options.format, encoding=options.encoding)
     tell_notes(program.notes, options)
     outcome = solved(program.problem(), solver, options, -1 if program.maximize else 1)
-    record = outcome.record(options) | {
+    record: dict[str, Any] = outcome.record(options) | {
         "sense": "maximize" if program.maximize else "minimize",
         "variables": program.variables,
         "constraints": program.constraints,

@@ -8,6 +8,8 @@ from pathlib import Path
 import jax
 
 from .. import verify
+from ..io._errors import reading
+from ..io._memory import require_memory
 from ..problem import Problem
 from ..solvers import Solver
 from . import _arguments, _figures, _models
@@ -32,6 +34,8 @@ examples:
 {_models.MODELS}
 
 {listing(name for name in METHODS if name != "Auto")}"""
+# A check holds some hundreds of states at once.
+_BYTES_PER_ENTRY = 4000
 _EXITS = {"holds": Exit.success, "violated": Exit.violated, "undecided": Exit.undecided}
 
 
@@ -82,7 +86,10 @@ def run(options: argparse.Namespace) -> Exit:
 def _from_file(solver: Solver, options: argparse.Namespace) -> tuple[str, Problem]:
     if options.problem:
         raise ValueError("Give either a file or `problem`.")
-    problem = _models.build_problem(_models.read(options), options)
+    samples = _models.read(options)
+    with reading(options.file):
+        require_memory(_BYTES_PER_ENTRY * sum(samples.matrix.shape), "A check of this size")
+    problem = _models.build_problem(samples, options)
     return options.model, first_accepted(forms(problem, solver), solver)[1]
 
 

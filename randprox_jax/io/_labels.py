@@ -64,7 +64,8 @@ def as_signs(found: Labeled, positive: Label | None) -> tuple[np.ndarray, tuple[
             found.lines[found.labels.index(rare)],
         )
     chosen = classes[1] if positive is None else positive
-    chosen = parse_label(chosen) if isinstance(chosen, str) else chosen
+    if isinstance(chosen, str):
+        chosen = parse_label(chosen, found.decimal if "," in chosen else ".")
     if chosen not in counts:
         raise FileError(f"No sample has the label {_shown(chosen)}. The classes are {listed}.")
     others = [c for c in classes if c != chosen]

@@ -75,7 +75,8 @@ def find_layout(
     if hidden := [line.number for line in comments if _is_like_sample(line, separator, shape)]:
         notes.append(f"Skipped as comments: {len(hidden):,} like samples, from line {hidden[0]}.")
     names = [" ".join(cell.split()) for cell in heading.cells] if heading else [""] * shape.width
-    in_use = [j for j, name in enumerate(names) if name or any(any(r.cells[j:][:1]) for r in body)]
+    filled = {j for row in body for j, cell in enumerate(row.cells) if cell}
+    in_use = [j for j, name in enumerate(names) if name or j in filled]
     return Layout(body[0].line, names, in_use)
 
 

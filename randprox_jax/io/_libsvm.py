@@ -29,6 +29,8 @@ def read_libsvm(lines: list[Line], notes: list[str]) -> Labeled:
     for number, words in _without_title(lines, notes):
         if re.match(r"\d+:", words[0]):
             raise FileError(f"The label is missing before {quoted(words[0])}.", number)
+        if "," in words[0]:
+            raise FileError(f"{quoted(words[0])} is not one label: it has a comma.", number)
         has_query = len(words) > 1 and words[1].startswith("qid:")
         labels.append(parse_label(words[0]))
         samples.append(Line(number, " ".join(words[1 + has_query :])))
@@ -54,7 +56,7 @@ def _without_title(lines: list[Line], notes: list[str]) -> Iterable[tuple[int, l
     """The number and the words of each line, without comments."""
     rows = ((number, text.partition("#")[0].split()) for number, text in lines)
     rows = (row for row in rows if row[1] and not row[1][0].startswith(("%", "//")))
-    above = []
+    above: list[tuple[int, list[str]]] = []
     for number, words in rows:
         if _numbers.is_number(words[0]) or (words[1:] and re.match(r"(\d+|qid):", words[1])):
             # Among labels that are words, a lone word is a sample without features.
@@ -71,9 +73,9 @@ def _without_title(lines: list[Line], notes: list[str]) -> Iterable[tuple[int, l
 def _check(sample: Line) -> None:
     if not _PAIRS.fullmatch(sample.text):
         pair = next(pair for pair in sample.text.split() if not _PAIRS.fullmatch(pair))
-        index, colon, value = pair.partition(":")
-        if colon and index.isdecimal():
-            raise FileError(f"At index {index:.20}, {_numbers.fault(value)}.", sample.number)
+        name, colon, value = pair.partition(":")
+        if colon and name.isdecimal():
+            raise FileError(f"At index {name:.20}, {_numbers.fault(value)}.", sample.number)
         cause = f"{quoted(pair)} is not index:value, with an index that is a whole number from 0."
         raise FileError(cause, sample.number)
     if index := max(map(float, _LONG_INDEX.findall(sample.text)), default=0):

@@ -15,7 +15,8 @@ from ._numbers import PLAIN
 # HiGHS drops matrix entries up to this size, and cannot be set lower.
 NEGLIGIBLE = 1e-12
 _NUMBER = re.compile(rf"{PLAIN}|[-+]?inf(inity)?", re.ASCII)
-_BOUNDS = {
+# The sides that each type sets, to a fixed number or else to the line's value.
+_BOUNDS: dict[str, dict[str, float | None]] = {
     "LO": {"LO": None},
     "UP": {"UP": None},
     "FX": {"LO": None, "UP": None},

@@ -25,7 +25,9 @@ _UNSUPPORTED = {
     "USERCUTS": "user cuts",
 }
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
-_FIXED_GAPS = ((0, 1), (3, 4), (12, 14), (22, 24), (36, 39), (47, 49))
+_FIXED_GAPS = ((0, 1), (3, 4), (12, 14), (22, 24), (36, 39), (47, 49), (61, 72))
+# A name may begin with any of these signs.
+_COMMENT = re.compile(r"^[*#]|(?:^|\s)[$*#](?:\s|$)")
 
 
 class Record(NamedTuple):
@@ -38,9 +40,7 @@ class Record(NamedTuple):
 
 def free_fields(text: str) -> list[str]:
     """The fields between spaces, up to a comment."""
-    return (
-        re.split(r"\s(?:\$|[#*](?:\s|$))", text)[0] if re.search("[$#*]", text) else text
-    ).split()
+    return _COMMENT.split(text, 1)[0].split()
 
 
 def fixed_fields(text: str) -> list[str]:
@@ -59,7 +59,7 @@ def records(
         if text.upper().startswith("*SENSE:MAX"):
             notes.append(f"The comment in line {number} says to maximize, as PuLP writes it.")
             yield Record("OBJSENSE", number, ["MAX"])
-        if re.match(r"[*#]|\s+[*#](\s|$)", text) or not (words := free_fields(text)):
+        if not (words := free_fields(text)):
             continue
         keyword, is_flush = words[0].upper(), not text[0].isspace()
         # In free format data may be flush left, and a set may be named RHS.

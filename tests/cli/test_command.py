@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from randprox_jax.cli import _solving
+from randprox_jax.io import _memory
 from tests.cli.files import FILES
 
 ROOT = Path(__file__).parents[2]
@@ -71,6 +72,14 @@ def test_bad_input_gets_one_line_before_any_work(line, words, run, folder, monke
     assert words in err
     assert {path.name for path in folder.iterdir()} == {*FILES, "link", "hard"}
     assert (folder / "houses.csv").read_text() == FILES["houses.csv"]
+
+
+def test_a_file_that_can_be_fitted_may_be_too_large_to_verify(run, folder, monkeypatch):
+    monkeypatch.setattr(_memory, "memory_size", lambda: 1e9)
+    (folder / "wide").write_text("1 1000000:1\n")
+    code, _, err = run("verify wide")
+    assert code == 2
+    assert "wide: A check of this size would need about 4.0 GB" in err
 
 
 def test_a_missing_extra_gets_one_line(run, monkeypatch):

@@ -22,7 +22,7 @@ def test_a_lasso_with_its_summary_and_its_file(run, folder):
     assert model["rms_error"] == pytest.approx(np.std(peer.predict(A) - B), rel=1e-5)
     assert model["features"] == ["age", "size", "rooms", "noise"]
     assert 0 < np.count_nonzero(peer.coef_) < 4
-    assert f"{np.count_nonzero(peer.coef_)} are not 0" in out
+    assert f"{np.count_nonzero(peer.coef_)} nonzero" in out
     assert f"age: {peer.coef_[0]:.6g}"[:-2] in out
     assert "labels in column 'price'" in out
 

@@ -45,6 +45,7 @@ def test_a_first_sample_without_features_is_no_title(label, saved):
         ("1 2", "'2' is not index:value"),
         ("1 -2:1", "'-2:1' is not index:value"),
         ("1 2:1 2:3", "index 2 occurs twice"),
+        ("1,234 2:1", "not one label"),
         ("1:1 2:1", "label is missing"),
         ("nan 2:1", "a value is missing"),
         ("7 2:1", "3 classes"),

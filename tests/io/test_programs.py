@@ -165,6 +165,13 @@ def test_a_fault_in_fixed_format_is_found_where_it_is(saved):
     assert_refused(read_program, saved(fixed(CLEAN.replace("z -1", "z ?"))), 24, "not a number")
 
 
+def test_nothing_is_cut_off_a_line(saved):
+    assert read_program(saved(CLEAN.replace(" z", " $z"))).variables == ["x", "y", "$z"]
+    lines = fixed(CLEAN).split("\n")
+    lines[8] += "   up        3"
+    assert_refused(read_program, saved("\n".join(lines)), 9, "A line of COLUMNS")
+
+
 def matlab(**changes):
     low, high = np.clip(EXPECTED["bounds"], -1e20, 1e20)
     arrays = {
