@@ -224,7 +224,8 @@ def _skipped(
         )
     else:
         end = repeat(step, start, 0 * count, count)
-    return at(end.x), end.is_stable
+    # The step that takes the prox begins with one more such move.
+    return at(end.x), step(count, end).is_stable
 
 
 def _is_averaged(move: Vector, following: Vector, x: Vector) -> Flag:
