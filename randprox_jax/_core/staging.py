@@ -36,7 +36,7 @@ def compiled(function: Staged) -> Staged:
     usual = eqx.filter_jit(function)
     if _QUICK_OPTIONS is None:
         return cast(Staged, usual)
-    quick = eqx.filter_jit(function, compiler_options=_QUICK_OPTIONS)
+    quick = eqx.filter_jit(function, compiler_options=_QUICK_OPTIONS)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(data: PyTree, *arguments: PyTree) -> PyTree:

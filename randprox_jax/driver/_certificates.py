@@ -18,7 +18,20 @@ from .._core.types import Flag, Scalar, Step, Vector
 from ..functions import Function, Linear, Quadratic, Smooth
 from ..problem import Problem
 from ._quadratics import hessian_at, is_quadratic
-from ._trial import scrambled
+from ._trial import Trial, scrambled
+
+
+def proofs(
+    problem: Problem, trial: Trial, drift: tuple[Vector, Vector | None], gamma: Step, tau: Step
+) -> tuple[Flag, Flag]:
+    """Whether the drift of x and u proves the problem infeasible, and whether unbounded."""
+    infeasible = unbounded = jnp.array(False)
+    if trial.u is not None and can_be_infeasible(problem):
+        z = tree.subtract(problem.K(trial.x), trial.primal.value)
+        infeasible = is_infeasible(problem, trial.x, z, drift[1], tau)
+    if can_be_unbounded(problem):
+        unbounded = is_unbounded(problem, trial.u, drift[0], gamma)
+    return infeasible, unbounded
 
 
 def can_be_infeasible(problem: Problem) -> bool:

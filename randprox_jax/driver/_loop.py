@@ -218,16 +218,8 @@ class Loop(eqx.Module):
         problem, no = self.stepper.problem, jnp.array(False)
 
         def attempt() -> tuple[Flag, Flag]:
-            infeasible = unbounded = no
-            gamma, tau = self.stepper.trial_steps(state)
-            if trial.u is not None and _certificates.can_be_infeasible(problem):
-                z = tree.subtract(problem.K(trial.x), trial.primal.value)
-                drift = tree.subtract(trial.u, before.u)
-                infeasible = _certificates.is_infeasible(problem, trial.x, z, drift, tau)
-            if _certificates.can_be_unbounded(problem):
-                drift = tree.subtract(state.x, before.state.x)
-                unbounded = _certificates.is_unbounded(problem, trial.u, drift, gamma)
-            return infeasible, unbounded
+            drift = tree.subtract((state.x, trial.u), (before.state.x, before.u))
+            return _certificates.proofs(problem, trial, drift, *self.stepper.trial_steps(state))
 
         is_due = (check > 0) & (check % _CHECKS_PER_CERTIFICATE == 0)
         return lax.cond(is_due, attempt, lambda: (no, no))

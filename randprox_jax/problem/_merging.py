@@ -79,7 +79,7 @@ def merged(problem: Problem, u: Vector | None, groups: Groups) -> tuple[Problem,
 
 
 @staged
-def parted(parts: tuple[PyTree, ...], groups: Groups) -> tuple[PyTree, ...]:
+def parted(parts: Any, groups: Groups) -> tuple[PyTree, ...]:
     """A multiplier or a dual step of the merged problem, in the form of the original one."""
 
     def own(part: PyTree, row: int) -> PyTree:

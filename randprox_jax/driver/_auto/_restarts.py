@@ -10,9 +10,8 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ from ..._core.batching import true_unless_batched
 from ..._core.checks import derived
 from ..._core.draws import Draw, Outcomes, certain
 from ..._core.loops import repeat
-from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
+from ..._core.types import Flag, Index, Numbers, Step, Vector
 from ...gradients._terms import term_count
 from ...operators._spectrum import constant
 from ...problem import Blocks, Problem
@@ -32,6 +31,7 @@ from ...solvers import Stepper
 from ...solvers._base import Work
 from .._quadratics import is_quadratic
 from ._balance import rebalanced
+from ._cycle import Cycle, HalpernState
 from ._guard import Guard
 from ._metric import Metric, Point, Tuning
 from ._model import Model
@@ -41,40 +41,6 @@ from ._terms import join_dual, split_dual
 _ENOUGH = 1 / math.e
 _FAR_OUT_OF_BALANCE = math.log(100)
 _EARLY_CYCLES = 20
-
-
-class Cycle(NamedTuple):
-    """What stays fixed between restarts, with the gradient and the residual at the anchor.
-
-    Attributes:
-        reach: the largest magnitude of each entry of x at any anchor so far.
-        correction: that of the metric's `Model` of the gradient, if it has one.
-    """
-
-    anchor: Point
-    tuning: Tuning
-    steps: Any
-    gradient: Vector
-    residual: Scalar
-    start: Index
-    number: Index
-    reach: Vector
-    correction: Any
-
-
-class HalpernState(eqx.Module):
-    """The point and its cycle after `time` steps. The next review is that of step `review`."""
-
-    point: Point
-    u: Vector
-    guard: Guard | None
-    cycle: Cycle
-    time: Index
-    review: Index
-
-    @property
-    def x(self) -> Vector:
-        return self.point.x
 
 
 class Halpern(Stepper):

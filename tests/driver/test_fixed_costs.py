@@ -1,0 +1,98 @@
+"""What keeps first calls and small solves cheap, guarded by the size of programs."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+import randprox_jax as rp
+from randprox_jax import functions as fn
+from randprox_jax import models
+from randprox_jax import operators as op
+from randprox_jax._core.programs import equations
+
+RANDOM = np.random.default_rng(0)
+A, B = RANDOM.normal(size=(40, 12)), RANDOM.normal(size=40)
+BLOCKS = RANDOM.normal(size=(40, 2, 12))
+
+
+def primitives(function):
+    return [equation.primitive.name for equation in equations(jax.make_jaxpr(function)().jaxpr)]
+
+
+def like_terms(count, weight=1.0):
+    """Norms of very unlike scales, with an odd term among them."""
+    h = [fn.L2Norm(weight / scale) for scale in np.geomspace(1e-2, 1e2, count)]
+    K = list(BLOCKS[:count] * np.geomspace(1e-2, 1e2, count)[:, None, None] / 4)
+    h.insert(3, fn.L1Norm(0.5))
+    K.insert(3, op.Difference(12))
+    return rp.Problem(fn.LeastSquares(A, B), h=tuple(h), K=tuple(K))
+
+
+def stacked_terms(count):
+    h = fn.Stacked(lambda center: fn.Translated(fn.L2Norm(), center), BLOCKS[:count, 0])
+    return rp.Problem(fn.LeastSquares(A, B), h=h, K=op.Replicate(count))
+
+
+@pytest.mark.parametrize("build", [like_terms, stacked_terms])
+def test_the_program_does_not_grow_with_the_number_of_like_terms(build):
+    def arithmetic(count):
+        problem = build(count)
+        names = primitives(lambda: rp.solve(problem, throw=False))
+        moves = {"broadcast_in_dim", "concatenate", "slice", "squeeze", "stack", "stop_gradient"}
+        return sum(name not in moves for name in names)
+
+    assert arithmetic(40) <= arithmetic(10)
+
+
+def test_like_terms_keep_their_own_multipliers():
+    problem, x = like_terms(10), cp.Variable(12)
+    penalty = sum(cp.norm(block @ x) / 4 for block in BLOCKS[:10]) + cp.norm1(cp.diff(x)) / 2
+    cp.Problem(cp.Minimize(cp.sum_squares(A @ x - B) / 2 + penalty)).solve(cp.CLARABEL)
+    solution = rp.solve(problem)
+    np.testing.assert_allclose(solution.x, x.value, atol=1e-5)
+    np.testing.assert_allclose(problem.K.adjoint(solution.u), A.T @ (B - A @ solution.x), atol=1e-5)
+    assert len(solution.tau) == 11
+
+
+@pytest.mark.slow
+def test_like_terms_take_a_start_and_have_derivatives():
+    solution = rp.solve(like_terms(10), rtol=1e-10)
+    assert rp.solve(like_terms(10), x0=solution.x, u0=solution.u).stats.steps == 0
+    slope = jax.grad(lambda weight: rp.solve(like_terms(10, weight)).objective)(1.0)
+    assert slope == pytest.approx(np.linalg.norm(BLOCKS[:10] @ solution.x, axis=1).sum() / 4, 1e-5)
+
+
+def test_a_small_lasso_compiles_few_programs():
+    compiled = []
+
+    def listen(event, seconds, fun_name=None, **_):
+        compiled.extend([fun_name] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        rp.solve(models.lasso(A[:31, :7], B[:31], 1.0))
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    # The set-up and the loop, and at most a copy or a cast for each argument.
+    assert 2 <= len(compiled) <= 6, compiled
+
+
+@pytest.mark.parametrize("as_matrix", [np.asarray, scipy.sparse.csr_array])
+def test_the_gram_matrix_of_tall_data_costs_no_accuracy(as_matrix):
+    # Long sums of a few values round one way. The repeated column makes A'A singular.
+    tall = np.random.default_rng(1).choice([0.1, 0.3], (50_000, 4))[:, [0, 1, 2, 3, 0]]
+    b = tall @ [1.0, 2, 3, 4, 5]
+    problem = rp.Problem(fn.LeastSquares(as_matrix(tall), b), fn.NonNegative())
+    assert jax.eval_shape(rp.Auto().bind, problem).metric.model is not None
+    x = np.array(rp.solve(problem, rtol=1e-14, max_steps=10_000).x)
+    assert np.linalg.norm(tall.T @ (tall @ x - b)) <= 2e-14 * np.linalg.norm(tall.T @ b)
+
+
+def test_a_solution_at_zero_is_reached_at_a_fine_tolerance():
+    K = A[:20] + 0.01 * np.random.default_rng(0).normal(size=(20, 12))
+    problem = rp.Problem(fn.LeastSquares(A, B), h=fn.L1Norm(30.0), K=K)
+    solution = rp.solve(problem, rtol=1e-13, max_steps=2000)
+    np.testing.assert_allclose(solution.x, 0, atol=1e-14)
+    np.testing.assert_allclose(K.T @ solution.u, A.T @ B, atol=1e-11)
