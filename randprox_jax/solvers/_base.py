@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Real
 
 from .._core import tree
 from .._core.batching import true_unless_batched
+from .._core.bursts import Reads
 from .._core.checks import Checked, Requirement
 from .._core.derivatives import differentiated_as
 from .._core.draws import Draw, Outcomes, TooManyOutcomesError
@@ -122,7 +123,8 @@ class Stepper(Checked):
             draws = jax.vmap(lambda t: self.draw(jax.random.fold_in(key, t)))(
                 start + done + offsets
             )
-            after = self.leave(run_draws(self.update, self.enter(state), draws, count))
+            carry = run_draws(self.update, self.enter(state), draws, count, self.reads(draws))
+            after = self.leave(carry)
             costs = jax.vmap(self.work, axis_size=length)(draws)
             work = jax.tree.map(
                 lambda sum_, cost: sum_ + jnp.sum(cost.astype(sum_.dtype) * (offsets < count)),
@@ -169,6 +171,10 @@ class Stepper(Checked):
     def leave(self, carry: PyTree[Array]) -> State:
         """The inverse of `enter`."""
         return carry
+
+    def reads(self, draws: Draw) -> list[Reads]:
+        """The rows of large data that steps with these stacked draws read, to fetch them ahead."""
+        return []
 
     @property
     def longest_run(self) -> Constant:
