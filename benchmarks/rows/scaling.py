@@ -16,7 +16,7 @@ from ..harness import Figure
 from . import tv_denoising
 
 TITLE = "time per pass and peak memory at 1, 10 and 100 times the size"
-FACTORS, MOST_GROWTH, PASSES = (1, 10, 100), 12, 80
+FACTORS, MOST_GROWTH, PASSES = (1, 10, 100), 12, 60
 # The share of the smallest weight at which a lasso's solution is zero.
 SPARSITY = 0.5
 
