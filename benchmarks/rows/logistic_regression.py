@@ -10,12 +10,13 @@ from ._classification import data, fitted, ours
 
 TITLE = "logistic regression on a9a, objective within 1e-8"
 GAP = 1e-8
-# For each l2, the loosest powers of ten that reach the gap.
+# For each l2, the loosest powers of ten up to 1e-2 that reach the gap.
 TOLERANCES = {
-    1.0: {"ours": 1e-3, "saga": 1e-3, "liblinear": 1e-4},
-    0.01: {"ours": 1e-3, "saga": 1e-5, "liblinear": 1e-5},
+    1.0: {"ours": 1e-2, "saga": 1e-3, "liblinear": 1e-4},
+    0.01: {"ours": 1e-2, "saga": 1e-3, "liblinear": 1e-5},
 }
-ONCE = ("saga, l2 = 0.01",)
+# This peer is too slow to wait for. It stops short, so the speedup over it is a lower bound.
+LOOSER_GAPS = {"saga, l2 = 0.01": 1e-5}
 
 
 def prepare(solver, l2, tiny):
@@ -58,8 +59,9 @@ def figures(seconds, answers):
     for l2, solvers in TOLERANCES.items():
         own, saga, liblinear = (f"{solver}, l2 = {l2:g}" for solver in solvers)
         x, _, tiny = answers[own]
-        gaps = list(map(_gap(l2, tiny), (x, answers[saga], answers[liblinear])))
-        assert max(gaps) < GAP, (l2, gaps)
+        gap = _gap(l2, tiny)
+        for name, answer in {own: x, saga: answers[saga], liblinear: answers[liblinear]}.items():
+            assert gap(answer) < LOOSER_GAPS.get(name, GAP), (name, gap(answer))
         results += [
             Figure(f"l2 = {l2:g}: speedup over saga", seconds[saga] / seconds[own], at_least=2),
             Figure(

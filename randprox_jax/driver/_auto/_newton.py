@@ -94,6 +94,11 @@ class Newton(Stepper):
     def resume(self, state: NewtonState) -> NewtonState:
         return self.init(state.x, state.u)
 
+    @property
+    def steps_per_pass(self) -> float:
+        # Without kinks a few dear steps are enough, so checks come twice as often.
+        return 0.5 if all(term.is_smooth for term in self._terms) else 1.0
+
     def trial_steps(self, state: NewtonState) -> tuple[Step, Step]:
         return plain_steps(self.problem, self.ridge, self.columns, constant(jnp.max(abs(state.u))))
 
