@@ -124,7 +124,7 @@ def solve(
 
 
 def _as_given(solution: Solution, groups: Groups | None) -> Solution:
-    if groups is None:
+    if groups is None or solution.u is None:
         return solution
     u, tau = (parted(parts, groups) for parts in (solution.u, solution.tau))
     return dataclasses.replace(solution, u=u, tau=tau)

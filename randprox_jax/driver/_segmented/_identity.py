@@ -20,7 +20,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._core import tree
 from ..._core.staging import compiled
-from ..._core.types import Like, Scalar, Vector
+from ..._core.types import Like, Vector
 from ...checkpoint import CheckpointError
 from ...checkpoint._arrays import kinds, named
 from ...checkpoint._folder import Save
@@ -50,7 +50,7 @@ def identity(
     problem: Problem, solver: Solver, key: PRNGKeyArray | None, team: Team
 ) -> dict[str, Any]:
     """The description, as JSON carries it."""
-    answers = {}
+    answers: dict[str, list[float]] = {}
     for size, (scale, terms) in _SCALES.items():
         own = _answers(problem, np.asarray(scale, problem.dtype))
         answers |= sketches(named({term: {size: own[term]} for term in terms}), team)
@@ -136,7 +136,7 @@ def _arguments(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 @compiled
-def _answers(problem: Problem, scale: Scalar) -> dict[str, Vector]:
+def _answers(problem: Problem, scale: np.ndarray) -> dict[str, Vector]:
     x, u = _point(problem.like, scale), _point(problem.dual_like, scale)
     # With its argument added, a prox that is zero but for rounding is not judged by that rounding.
     return {
@@ -147,11 +147,11 @@ def _answers(problem: Problem, scale: Scalar) -> dict[str, Vector]:
     }
 
 
-def _point(like: Like, scale: Scalar) -> Vector:
+def _point(like: Like, scale: np.ndarray) -> Vector:
     def entries(leaf: Any, salt: int) -> Array:
         indices = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape)
         return (irregular(indices, salt).astype(scale.dtype) * scale).astype(leaf.dtype)
 
     leaves, structure = jax.tree.flatten(like)
     # The salts differ from those of the sketch, whose weights would otherwise repeat the point.
-    return structure.unflatten(entries(leaf, 100 + at) for at, leaf in enumerate(leaves))
+    return jax.tree.unflatten(structure, [entries(own, 100 + at) for at, own in enumerate(leaves)])

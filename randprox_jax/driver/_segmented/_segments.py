@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._core.staging import compiled
-from ..._core.types import Index, Vector
+from ..._core.types import Vector
 from ...solvers import Stepper
 from ...solvers._base import State
 from .._loop import RUNNING, Course, Loop, Schedule, Settings
@@ -99,7 +99,7 @@ def _start(
     key: PRNGKeyArray | None,
     start: tuple[Any, Any],
     state: State | None,
-    rounds: Index | None,
+    rounds: np.int32 | None,
 ) -> Position:
     loop, state, work = prepared(stepper, settings, key, start, state)
     position = _strongly_typed(Position(*loop.start(state, work)))
@@ -127,7 +127,7 @@ def _strongly_typed(position: Position) -> Position:
     return jax.tree.map(strong, position)
 
 
-def _advance(loop: Loop, position: Position, rounds: Index) -> Position:
+def _advance(loop: Loop, position: Position, rounds: np.int32) -> Position:
     schedule, course = position
     last = schedule.check + rounds
 
