@@ -136,7 +136,7 @@ def dual_ascent(problem: Problem) -> DualAscent:
     loads = _weighted_row_norms(K, unit**2)
     tau = 1 / (loads + dtypes.epsilon(loads) * typical(filled(loads)))
     values = K.values * unit[K.column_indices] if isinstance(K, Sparse) else None
-    return DualAscent(problem, *constant((unit**2, tau)), pull, unit, values)
+    return DualAscent(problem, constant(unit**2), constant(tau), pull, unit, values)
 
 
 def _weighted_row_norms(K: Dense | Sparse, weights: Entries) -> Rows:

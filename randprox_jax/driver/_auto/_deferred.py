@@ -57,8 +57,8 @@ class Deferred(Stepper):
 
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> DeferredState:
         x, u = self.problem.start(x0, u0)
-        shapes = jax.eval_shape(lambda: self._prepared(x, u))
-        return DeferredState(x, u, *jax.tree.map(jnp.zeros_like, shapes), jnp.array(False))
+        set_up, inner = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: self._prepared(x, u)))
+        return DeferredState(x, u, set_up, inner, jnp.array(False))
 
     def resume(self, state: DeferredState) -> DeferredState:
         return self.init(state.x, state.u)
