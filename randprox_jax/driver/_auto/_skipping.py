@@ -168,7 +168,7 @@ class Skipping(Stepper):
     ) -> tuple[SkippingState, Work]:
         before, longest, f = state.balanced.last, state.longest, self.problem.f
         inner = self._limited(longest).tuned(state.balanced.weight)
-        skips = jnp.log1p(-quantile) / jnp.log1p(-constant(inner).randomizer.p)  # type: ignore[attr-defined]
+        skips = jnp.log1p(-quantile) / jnp.log1p(-constant(inner).randomizer.p)
         skips = jnp.minimum(jnp.nan_to_num(skips), _LONGEST_ROUND).astype(jnp.int32)
         ready, is_safe = _skipped(inner, before, skips, is_differentiable)
         last, gradients = inner.apply(ready, _draw(inner, heads=True)), skips + 1

@@ -39,7 +39,7 @@ class Wrapper(Solver):
             kinds.add(type(solver))
             solver = solver.solver
         for kind in sorted(kinds, key=lambda kind: kind.rank):
-            solver = kind(solver)  # type: ignore[call-arg]
+            solver = kind(solver)
         assert isinstance(solver, Wrapper)
         return solver.wrap(problem)
 
