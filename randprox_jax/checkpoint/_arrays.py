@@ -57,6 +57,12 @@ def write(folder: Path, tree: PyTree[Array], team: Team) -> None:
         checkpointer.save(folder, args=orbax().args.PyTreeSave(arrays))
 
 
+def forget_location(folder: Path) -> None:
+    """Clear the absolute path from Orbax's mark of success: a save may be moved or passed on."""
+    if (mark := folder / "commit_success.txt").exists():
+        mark.write_text("Committed.\n")
+
+
 def read(folder: Path, like: PyTree, team: Team) -> PyTree:
     """The stored arrays with the paths of `like`, each placed as its leaf there is."""
     ocp, models = orbax(), named(like)

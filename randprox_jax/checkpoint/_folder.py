@@ -167,6 +167,7 @@ class Folder:
     def _commit(self, partial: Path, notes: dict[str, Any]) -> None:
         with self._explained("write to"):
             (partial / _NOTES).write_text(json.dumps(notes, indent=1) + "\n")
+            _arrays.forget_location(partial / _ARRAYS)
             seal(partial)
             partial.rename(partial.with_suffix(""))
             flush(self.path)

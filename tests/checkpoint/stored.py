@@ -17,7 +17,7 @@ FOLDER = Path(__file__).with_name("saves")
 # Each with the step at which it was stopped.
 SOLVES = {
     "skipping": (cases.fused_lasso, cases.SOLVER, 101),
-    "auto": (cases.sparse_svm, None, 25),
+    "auto": (cases.sparse_svm, None, 13),
     "federated": (cases.federated, rp.Scaffnew(0.3), 101),
 }
 

@@ -9,7 +9,7 @@ import randprox_jax as rp
 from randprox_jax.checkpoint import _sketch
 from randprox_jax.checkpoint._folder import Folder
 from randprox_jax.checkpoint._team import Team
-from tests.checkpoint.cases import assert_same_bits
+from tests.checkpoint.cases import assert_same_bits, files
 
 ALONE = Team(is_alone=True)
 
@@ -28,6 +28,7 @@ def test_awkward_names_and_arrays_come_back(tmp_path):
         save = folder.newest()
     stored, expected = save.read(tree(0)), tree(3)
     assert save.notes["note"] == 1
+    assert not any(bytes(tmp_path) in content for content in files(tmp_path).values())
     assert stored.pop("key") == expected.pop("key")
     assert_same_bits(stored, expected)
 
