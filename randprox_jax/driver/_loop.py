@@ -200,6 +200,13 @@ class Loop(eqx.Module):
                 return judge(residual, data_sizes[1] * can_vanish)
 
             dual = either(primal.is_met & dual.is_met, by_f_itself, lambda: dual)
+        if not problem.has("f"):
+            # Under a constraint, the size of the forces grows with the step that measured it.
+            is_doubted = dual.only_vanished & ~primal.only_vanished
+            rests = either(
+                is_doubted, lambda: self.examiner.needs_no_force(trial), lambda: ~is_doubted
+            )
+            dual = dual._replace(is_met=dual.is_met & rests)
         if trial.u is None or not (problem.has("h") and _certificates.can_be_unbounded(problem)):
             return primal, dual
         # Under a linear term, the size of the data grows with the step that measured it.

@@ -14,6 +14,7 @@ from .._core.numerics import safe_divide
 from .._core.types import Flag, Like, Scalar, Step, Vector
 from ..functions import Function
 from ..problem import Problem
+from ._quadratics import is_affine
 
 
 class Residual(NamedTuple):
@@ -91,6 +92,27 @@ class Examiner(eqx.Module):
             primal=Residual(tree.subtract(image, z), primal_terms, primal_rounding),
             dual=Residual(tree.add(tree.add(gradient, s), v), dual_terms, dual_rounding),
         )
+
+    def needs_no_force(self, trial: Trial) -> Flag:
+        """Whether x and Kx minimize the terms whose slope does not fade near a minimum.
+
+        A step far longer than the point over the force would move any other point.
+        """
+        problem = self.problem
+        z = tree.subtract(problem.K(trial.x), trial.primal.value)
+
+        def rests(function: Function, point: Vector, size: Scalar, force: Vector) -> Flag | bool:
+            if function.is_indicator or (function.is_smooth and not is_affine(function)):
+                return True
+            # After steps too short to show in the point, the force is 0 or rounding.
+            epsilon, least = dtypes.epsilon(size), float(jnp.finfo(size.dtype).tiny) ** 0.5
+            moved = function.prox(point, size / jnp.maximum(epsilon * tree.norm(force), least))
+            return ~(tree.norm(tree.subtract(moved, point)) > epsilon**0.5 * size)
+
+        of_g = rests(problem.g, trial.x, tree.norm(trial.x), trial.dual.terms)
+        if trial.u is None:
+            return jnp.asarray(of_g)
+        return jnp.logical_and(of_g, rests(problem.h, z, tree.norm(trial.primal.terms), trial.u))
 
     def fits_zero(self, trial: Trial) -> Flag:
         """Whether u is a subgradient of h at 0, at the scale of the trial's own primal terms.

@@ -6,7 +6,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
-from sklearn.datasets import load_breast_cancer, load_wine
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 
 import randprox_jax as rp
 from randprox_jax import models
@@ -73,6 +73,15 @@ def test_any_scaling(name):
 def test_raw_breast_cancer_data(name):
     model, optimum = model_and_optimum(name, "breast cancer")
     assert rp.solve(model).objective == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_small_slope_is_not_lost_beside_large_constraints():
+    data = load_diabetes(return_X_y=True, scaled=False)
+    model, objective, constraints = TWINS["dantzig_selector"](*data)
+    optimum = cp.Problem(cp.Minimize(objective), constraints).solve(cp.HIGHS)
+    for factor in (1.0, 1e-6, 1e-12):
+        assert rp.solve(times(factor, model)).objective / factor == pytest.approx(optimum, rel=1e-5)
 
 
 @each(TWINS)
