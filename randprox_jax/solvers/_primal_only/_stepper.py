@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 
@@ -110,7 +111,8 @@ class PrimalOnlyStepper(Stepper):
     def work(self, draw: Draw) -> Work:
         proxes, gradients = self.lifted.work(draw)
         # The lifted form of agreement has a block for each node, where the problem has one.
-        return Work(proxes // (self.lifted.blocks.count // Blocks(self.problem).count), gradients)
+        excess = self.lifted.blocks.count // Blocks(self.problem).count
+        return Work(jnp.floor_divide(proxes, excess), gradients)
 
     @property
     def initial_work(self) -> Work:
