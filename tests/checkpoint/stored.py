@@ -25,5 +25,6 @@ if __name__ == "__main__":
     assert jax.config.jax_enable_x64, "Set JAX_ENABLE_X64=1."
     shutil.rmtree(FOLDER / version(), ignore_errors=True)
     for name, (problem, solver, steps) in SOLVES.items():
-        solution = cases.solve(FOLDER / version() / name, problem(), solver, max_steps=steps)
+        folder = FOLDER / version() / name
+        solution = cases.solve(folder, problem(), solver, rtol=0.0, max_steps=steps)
         assert solution.result == rp.Result.max_steps
