@@ -40,6 +40,7 @@ nav:
   - Solving:
       - solving.md
       - auto.md
+      - classifiers.md
       - failures.md
       - command-line.md
       - devices.md
