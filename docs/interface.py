@@ -24,9 +24,23 @@ MEMBERS = {
     "Runs": "steps mean lower upper quantiles bound reliable_steps fitted_rate",
     "ConvexLayer": "__call__ solve parameters",
     "RandProxState": "count key u",
+    "Samples": "matrix labels features label_column classes notes",
+    "Program": "P q offset A lower upper bounds maximize variables constraints notes problem",
 }
 # The library makes these and users only read them, so their constructors are not public.
-RETURNED = {"Solution", "Result", "SolveError", "Report", "Runs", "Curves", "RandProxState"}
+RETURNED = {
+    "Solution",
+    "Result",
+    "SolveError",
+    "Report",
+    "Runs",
+    "Curves",
+    "RandProxState",
+    "Samples",
+    "Program",
+    "FileError",
+    "CheckpointError",
+}
 
 
 def exports() -> Iterator[tuple[str, dict[str, Any]]]:
