@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterable
 
 PROGRAM = "randprox-jax"
+_PYTHON_ADVICE = re.compile(r" Pass \w+=(True|False) [^.]*\.")
 # What the library's messages mention, and is not the option of the same name.
 _COUNTERPARTS = {
     "binary": "--model logistic or --model svm",
@@ -22,7 +23,7 @@ def tell(message: str, options: argparse.Namespace | None = None) -> None:
             return "--" + name.replace("_", "-")
         return _COUNTERPARTS.get(name, match[0])
 
-    line = re.sub(r"`(\w+)`", reword, " ".join(message.splitlines()))
+    line = re.sub(r"`(\w+)`", reword, _PYTHON_ADVICE.sub("", " ".join(message.splitlines())))
     print(f"{PROGRAM}: {line}", file=sys.stderr, flush=True)
 
 

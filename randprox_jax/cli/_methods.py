@@ -92,8 +92,10 @@ def forms(problem: Problem, solver: Solver) -> Iterator[Problem]:
         yield Problem(g=f, h=h, K=problem.K)
 
 
-def first_accepted(problems: Iterable[Problem], solver: Solver) -> tuple[int, Problem]:
+def first_accepted(problems: Iterable[Problem], options: argparse.Namespace) -> tuple[int, Problem]:
     """The first problem that is of the method's form, and its position."""
+    # A step that is too long must be refused, and not lead to a form that allows it.
+    solver = build_solver(argparse.Namespace(**vars(options) | {"gamma": None, "tau": None}))
     refusals = []
     for position, problem in enumerate(problems):
         try:

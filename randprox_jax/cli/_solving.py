@@ -106,7 +106,7 @@ def solved(problem: Problem, solver: Solver, options: argparse.Namespace, sign: 
     start = time.perf_counter()
     with interruptible():
         solution = solve(
-            first_accepted(forms(problem, solver), solver)[1],
+            first_accepted(forms(problem, solver), options)[1],
             solver,
             key=jax.random.key(options.seed),
             rtol=options.rtol,

@@ -64,7 +64,7 @@ def run(options: argparse.Namespace) -> Exit:
     solver = build_solver(options)
     require_writable(options.file, options.output, options.plot)
     figure = _figures.blank(options.plot, (6, 4)) if options.plot else None
-    name, problem = _from_file(solver, options) if options.file else _example(solver, options)
+    name, problem = _from_file(solver, options) if options.file else _example(options)
     is_shown = sys.stderr.isatty() if options.progress is None else options.progress
     with interruptible(), clock("verify", is_shown):
         key = jax.random.key(options.seed)
@@ -90,13 +90,13 @@ def _from_file(solver: Solver, options: argparse.Namespace) -> tuple[str, Proble
     with reading(options.file):
         require_memory(_BYTES_PER_ENTRY * sum(samples.matrix.shape), "A check of this size")
     problem = _models.build_problem(samples, options)
-    return options.model, first_accepted(forms(problem, solver), solver)[1]
+    return options.model, first_accepted(forms(problem, solver), options)[1]
 
 
-def _example(solver: Solver, options: argparse.Namespace) -> tuple[str, Problem]:
+def _example(options: argparse.Namespace) -> tuple[str, Problem]:
     if given := _models.given_options(options):
         raise ValueError(f"`{given[0]}` needs a file. Without one, choose with `problem`.")
     builders = examples(options.seed)
     names = [options.problem] if options.problem else list(builders)
-    position, problem = first_accepted((builders[name]() for name in names), solver)
+    position, problem = first_accepted((builders[name]() for name in names), options)
     return names[position], problem

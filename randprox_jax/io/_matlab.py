@@ -1,6 +1,7 @@
 """A program from a MAT-file with P, q, r, A, l and u, as OSQP's benchmarks store them."""
 
 import io
+import warnings
 import zlib
 from typing import Any
 
@@ -17,7 +18,10 @@ def read_matlab(data: bytes) -> dict[str, Any]:
     from scipy.io import matlab
 
     try:
-        file = matlab.loadmat(io.BytesIO(data))
+        with warnings.catch_warnings():
+            # Either kind of sparse matrix will do, and older SciPy has no keyword to choose one.
+            warnings.filterwarnings("ignore", ".*spmatrix", DeprecationWarning)
+            file = matlab.loadmat(io.BytesIO(data))
     except NotImplementedError:
         raise FileError("This MAT-file has version 7.3. Save it with -v7.") from None
     except (matlab.MatReadError, OSError, ValueError, TypeError, IndexError, zlib.error) as error:

@@ -73,6 +73,14 @@ def test_a_lasso_is_restated_for_a_method_of_another_form(solver, run):
 
 
 @pytest.mark.slow
+def test_a_step_beyond_the_theory_is_refused(run):
+    code, _, err = run("fit houses.csv --solver PDDY --gamma 5")
+    assert code == 2
+    assert "gamma is 5, but the theory" in err
+    assert "check_steps" not in err
+
+
+@pytest.mark.slow
 def test_a_public_file(run):
     model = run("fit --model logistic --json", data_path("libsvm/mushrooms")).json
     peer = LogisticRegression(fit_intercept=False, solver="newton-cholesky", tol=1e-12)
