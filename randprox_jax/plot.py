@@ -28,6 +28,8 @@ def convergence(histories: Mapping[str, Any], against: str = "steps", ax: Any = 
     """
     if against not in (choices := ("steps", "prox_evaluations", "gradient_evaluations")):
         raise ValueError(f"against must be one of {choices}, got {against!r}")
+    if not isinstance(histories, Mapping):
+        raise TypeError('histories must be a dictionary, such as {"label": solution.history}')
     if missing := [label for label, history in histories.items() if history is None]:
         raise ValueError(f"{missing[0]!r} has no history. Solve with history=True.")
     ax = _axes(ax)

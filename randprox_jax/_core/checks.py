@@ -161,3 +161,10 @@ def as_optional_key(key: Any) -> PRNGKeyArray | None:
         came = f"an array of shape {key.shape}" if eqx.is_array(key) else repr(key)
         raise TypeError(f"key must be one `jax.random.key(seed)`, got {came}. Use `vmap` for many.")
     return key
+
+
+def shown(value: Any) -> str:
+    """A refused value for an error message, with the remedy if it is a class."""
+    if isinstance(value, type):
+        return f"the class {value.__name__}. Call it: {value.__name__}(...)"
+    return f"{value!r:.60}"

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core import dtypes
-from .._core.checks import as_optional_key, is_concrete, require_count, require_scalar
+from .._core.checks import as_optional_key, is_concrete, require_count, require_scalar, shown
 from .._core.staging import is_transformed
 from .._core.types import Index, Numbers
 from ..checkpoint import Checkpoint
@@ -80,12 +80,13 @@ def solve(
         raise TypeError(f"problem must be an `rp.Problem`, got {type(problem).__name__}")
     solver = Auto() if solver is None else solver
     if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be a method such as `rp.RandProx()`, got {solver!r}")
+        raise TypeError(f"solver must be a method such as `rp.RandProx()`, got {shown(solver)}")
     if isinstance(solver, Auto):
         solver = solver.given_key(key is not None)
     if not isinstance(adjoint, Adjoint):
         raise TypeError(
-            f"adjoint must be `rp.ImplicitAdjoint()` or `rp.UnrolledAdjoint()`, got {adjoint!r:.60}"
+            f"adjoint must be `rp.ImplicitAdjoint()` or `rp.UnrolledAdjoint()`, "
+            f"got {shown(adjoint)}"
         )
     if state is not None and (x0 is not None or u0 is not None):
         raise ValueError("Pass either `state`, or `x0` and `u0`, not both")

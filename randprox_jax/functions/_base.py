@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._core.checks import Checked
+from .._core.checks import Checked, shown
 from .._core.shapes import leading_length
 from .._core.tables import take_rows
 from .._core.types import Constant, Indices, Like, Scalar, Step, Vector
@@ -167,5 +167,5 @@ def has_plain_rows(numbers: Any, like: Like) -> bool:
 def require_function(name: str, value: Any) -> Function:
     """The value, which must be a function of this library."""
     if not isinstance(value, Function):
-        raise TypeError(f"{name} must be a Function, such as L1Norm(), got {value!r:.60}")
+        raise TypeError(f"{name} must be a Function, such as L1Norm(), got {shown(value)}")
     return value

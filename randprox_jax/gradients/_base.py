@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._core.bursts import Reads
-from .._core.checks import Checked
+from .._core.checks import Checked, shown
 from .._core.draws import Draw, Outcomes
 from .._core.types import Constant, Scalar, Vector
 from ..problem import Problem
@@ -131,5 +131,5 @@ class Estimator(Checked):
 def require_estimator(value: Any) -> Estimator:
     """The value of the argument `gradient`, which must be an estimator."""
     if not isinstance(value, Estimator):
-        raise TypeError(f"gradient must be one of `rp.gradients`, got {value!r:.60}")
+        raise TypeError(f"gradient must be one of `rp.gradients`, got {shown(value)}")
     return value

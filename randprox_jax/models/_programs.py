@@ -1,6 +1,7 @@
 """Problems with constraints."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from jaxtyping import ArrayLike
 
@@ -60,7 +61,18 @@ def _program(
     cost: fn.Function, A: Matrix, rows: Bounds, bounds: Bounds | None, offset: ArrayLike
 ) -> Problem:
     f = cost if is_left_out(offset) else cost + Offset(as_inexact(offset))
-    return Problem(f, None if bounds is None else _box(*bounds), _box(*rows), A)
+    return Problem(f, None if bounds is None else _box(*_as_pair(bounds)), _box(*rows), A)
+
+
+def _as_pair(bounds: Any) -> Bounds:
+    # For two variables, SciPy's list of pairs would otherwise be taken for (low, high).
+    is_by_variable = isinstance(bounds, list) and all(isinstance(own, tuple) for own in bounds)
+    if is_by_variable or not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(
+            "bounds must be one pair (low, high) of numbers or arrays, not a pair for each "
+            f"variable, got {bounds!r:.60}"
+        )
+    return bounds
 
 
 def _box(lower: Numbers | None, upper: Numbers | None) -> fn.Box:

@@ -181,6 +181,8 @@ class Operator(Checked):
     def __matmul__(self, other: Any) -> "Operator":
         from ._algebra import Product
 
+        if getattr(other, "ndim", None) == 1:
+            raise TypeError("`K @ L` multiplies operators. To apply K to a vector, write `K(x)`.")
         return Product(self, other)
 
     def __rmatmul__(self, other: Any) -> "Operator":

@@ -4,9 +4,11 @@ import sys
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
 
+from .._core.checks import shown
 from ._base import Operator
 from ._dense import Dense
 from ._sparse import Sparse
@@ -25,5 +27,9 @@ def as_operator(value: Any) -> Operator:
         return from_lineax(value)
     if eqx.is_array(value) or isinstance(value, list):
         return Dense(value)
+    if isinstance(value, type):
+        raise TypeError(f"Expected an operator or a matrix, got {shown(value)}")
+    if hasattr(value, "__array__"):  # Such as a data frame.
+        return Dense(np.asarray(value))
     advice = " Wrap a linear function in `FromFunction`." if callable(value) else ""
     raise TypeError(f"Expected an operator or a matrix, got {type(value).__name__}.{advice}")

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .._core import dtypes, tree
+from .._core.checks import shown
 from .._core.modules import Module
 from .._core.shapes import Space, describe, like_of, same_shapes
 from .._core.types import Like, Numbers, Scalar, Vector
@@ -122,7 +123,7 @@ def _smooth_term(f: Any) -> Function:
     if f is None:
         return Zero()
     if isinstance(f, type | Operator) or not callable(f):
-        raise TypeError(f"f must be a smooth function or a callable, got {_kind(f)}")
+        raise TypeError(f"f must be a smooth function or a callable, got {shown(f)}")
     f = f if isinstance(f, Function) else Smooth(f)
     if not f.is_smooth:
         raise ValueError(f"f must be smooth, got {type(f).__name__}. Pass it as g or h instead.")
@@ -133,7 +134,12 @@ def _proximable_term(name: str, term: Any) -> Function:
     if term is None:
         return Zero()
     if not isinstance(term, Function):
-        raise TypeError(f"{name} must be a function from `rp.functions`, got {_kind(term)}")
+        advice = ""
+        if isinstance(term, tuple | list):
+            advice = ". Only h can be a tuple of terms"
+        elif callable(term) and not isinstance(term, type):
+            advice = ". Pass a smooth callable as f; for a prox of your own, subclass `Function`"
+        raise TypeError(f"{name} must be a function from `rp.functions`, got {shown(term)}{advice}")
     if not term.has_prox:
         advice = "Pass it as f" if term.is_smooth else "Split it into a tuple of terms h with K"
         raise ValueError(f"{name} needs a prox, and this {type(term).__name__} has none. {advice}.")
@@ -162,7 +168,3 @@ def _operator(K: Any) -> Operator:
         return Identity() if K is None else as_operator(K)
     except (TypeError, ValueError) as error:
         raise type(error)(f"K: {error}") from None
-
-
-def _kind(value: Any) -> str:
-    return f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__

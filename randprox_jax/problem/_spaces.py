@@ -65,6 +65,8 @@ def find_spaces(
             return x, *_checked_dual_space(structure, outline, x)
         except _MisfitError as error:
             misfit = error
+    if len({describe(like) for like in shapes.values()}) == 1 < len(shapes):
+        raise ValueError(str(misfit)) from misfit.__cause__
     views = ", ".join(f"{name} suggests {describe(like)}" for name, like in shapes.items())
     raise ValueError(f"{misfit} For the shape of x, {views}.") from misfit.__cause__
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._core.checks import Checked
+from .._core.checks import Checked, shown
 from .._core.draws import Draw, Outcomes, TooManyOutcomesError
 from .._core.types import Constant, Indices, Vector
 from ..problem import Blocks
@@ -110,7 +110,10 @@ class Sampler(Randomizer):
 def require_randomizer(name: str, value: Any) -> Randomizer:
     """The value, which must be a randomizer."""
     if not isinstance(value, Randomizer):
-        raise TypeError(f"{name} must be one of `rp.randomizers`, got {value!r:.60}")
+        raise TypeError(
+            f"{name} must be one of `rp.randomizers` (an estimator goes in `gradient=`), "
+            f"got {shown(value)}"
+        )
     return value
 
 

@@ -169,6 +169,14 @@ LASSO = fn.LeastSquares(A, B)
 BAD_INPUT = {
     r"f must be smooth, got L1Norm": lambda: rp.Problem(f=fn.L1Norm()),
     r"g must be a function.*the class L1Norm": lambda: rp.Problem(g=fn.L1Norm),
+    r"g must be .*Pass a smooth callable as f": lambda: rp.Problem(g=jnp.sum),
+    r"Only h can be a tuple": lambda: rp.Problem(g=(fn.L1Norm(), fn.L2Norm())),
+    r"K: .*class Difference. Call it": lambda: rp.Problem(LASSO, h=fn.L1Norm(), K=op.Difference),
+    r"estimator goes in `gradient=`": lambda: rp.RandProx(rp.gradients.SAGA()),
+    r"write `K\(x\)`": lambda: op.Difference(4) @ np.ones(4),
+    r"not a pair for each variable": lambda: rp.models.linear_program(
+        [1, 1], [[1, 1]], 0, 1, bounds=[(0, 1), (0, 1)]
+    ),
     r"g needs a prox": lambda: rp.Problem(g=fn.L1Norm() + fn.L2Norm()),
     r"K was given without h": lambda: rp.Problem(LASSO, K=D),
     r"K: .*FromFunction": lambda: rp.Problem(LASSO, h=fn.L1Norm(), K=jnp.diff),

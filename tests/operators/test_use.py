@@ -94,3 +94,11 @@ def test_matrices_join_sums_and_products_from_either_side():
 def test_misuse_is_explained(misuse, message):
     with pytest.raises(ValueError, match=message):
         misuse()
+
+
+def test_a_data_frame_is_a_matrix():
+    class Frame:
+        def __array__(self, dtype=None, copy=None):
+            return np.array([[1.0, 2.0], [3.0, 4.0]])
+
+    np.testing.assert_allclose(op.as_operator(Frame())(np.ones(2)), [3, 7])
