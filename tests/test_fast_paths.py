@@ -93,6 +93,9 @@ BRANCHES = {
     "accelerated": lambda: models.tv_denoising(IMAGE, 0.1),
     "coordinate": lambda: rp.Problem(fn.Composed(fn.Logistic(LABELS), SPARSE), fn.L1Norm()),
     "sampled rows": lambda: equalities(SPARSE),
+    "Newton": lambda: models.logistic_regression(NARROW, LABELS, 1.0),
+    "dual coordinate ascent": lambda: models.svm(SPARSE, LABELS, 1.0),
+    "skipped proxes": lambda: rp.Problem(fn.SquaredNorm(abs(IMAGE), IMAGE), h=fn.NuclearNorm()),
 }
 
 
