@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..._core import tree
 from ..._core.draws import Draw, Outcomes
 from ..._core.staging import staged
-from ..._core.types import Constant, Index, Numbers, Step, Vector
+from ..._core.types import Index, Numbers, Step, Vector
 from ...functions import Function
 from ...functions._rule import is_scalar
 from ...operators import Operator
@@ -24,7 +24,7 @@ from ._metric import finite
 from ._scaling import added, curvatures, equilibrate, filled, full, typical
 from ._terms import join_dual, listed_terms
 from ._units import in_units, keeps_constants, keeps_identity
-from ._wrapping import Wrapper, method_of
+from ._wrapping import Wrapper, WrappingStepper, method_of
 
 
 class Equilibrated(Wrapper):
@@ -147,7 +147,7 @@ class EquilibratedState(eqx.Module):
         return tree.divide(self.last.v, self.units.columns)
 
 
-class EquilibratedStepper(Stepper):
+class EquilibratedStepper(WrappingStepper):
     """`problem` is the user's, and `inner` has the scaled one, with the steps `gamma` and `tau`."""
 
     problem: Problem
@@ -156,18 +156,6 @@ class EquilibratedStepper(Stepper):
     inner: Stepper
     units: Units
     method: str = eqx.field(static=True)
-
-    @property
-    def steps_per_pass(self) -> Constant:
-        return self.inner.steps_per_pass
-
-    @property
-    def initial_work(self) -> Work:
-        return self.inner.initial_work
-
-    @property
-    def message_size(self) -> Constant | None:
-        return self.inner.message_size
 
     def _shown(self, last: State) -> EquilibratedState:
         return EquilibratedState(last, self.units)

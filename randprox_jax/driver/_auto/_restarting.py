@@ -24,7 +24,7 @@ from .._trial import Examiner
 from ._balance import length
 from ._balanced import BalancedState
 from ._solver import Auto
-from ._wrapping import WrappedState, Wrapper, in_stretches, method_of
+from ._wrapping import WrappedState, Wrapper, WrappingStepper, in_stretches, method_of
 
 # The residual of a mean falls as 1/k, for which restarting at 1/e takes the fewest steps.
 _ENOUGH = 1 / math.e
@@ -66,7 +66,7 @@ class RestartingState(WrappedState):
     review: Index
 
 
-class RestartingStepper(Stepper):
+class RestartingStepper(WrappingStepper):
     """Reviews lie as far apart as the checks of a solve, and each costs two of those."""
 
     problem: Problem
@@ -77,18 +77,6 @@ class RestartingStepper(Stepper):
     @property
     def method(self) -> str:
         return f"{method_of(self.inner)}, restarted"
-
-    @property
-    def steps_per_pass(self) -> Constant:
-        return self.inner.steps_per_pass
-
-    @property
-    def initial_work(self) -> Work:
-        return self.inner.initial_work
-
-    @property
-    def message_size(self) -> Constant | None:
-        return self.inner.message_size
 
     @property
     def _stride(self) -> Index:

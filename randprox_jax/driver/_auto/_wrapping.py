@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._core import tree
-from ..._core.types import Index, Vector
+from ..._core.types import Constant, Index, Vector
 from ...problem import Problem
 from ...solvers import Solver, Stepper
 from ...solvers._base import State, Work
@@ -47,6 +47,24 @@ class Wrapper(Solver):
 def method_of(stepper: Stepper) -> str:
     """The name that a solution gives this stepper."""
     return getattr(stepper, "method", type(stepper).__name__.replace("Stepper", ""))
+
+
+class WrappingStepper(Stepper):
+    """A stepper whose steps cost what those of the method's own do."""
+
+    inner: eqx.AbstractVar[Stepper]
+
+    @property
+    def steps_per_pass(self) -> Constant:
+        return self.inner.steps_per_pass
+
+    @property
+    def initial_work(self) -> Work:
+        return self.inner.initial_work
+
+    @property
+    def message_size(self) -> Constant | None:
+        return self.inner.message_size
 
 
 class WrappedState(eqx.Module):
