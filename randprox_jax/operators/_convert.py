@@ -25,11 +25,11 @@ def as_operator(value: Any) -> Operator:
         from ._lineax import from_lineax
 
         return from_lineax(value)
+    if hasattr(value, "__array__") and not (eqx.is_array(value) or isinstance(value, type)):
+        value = np.asarray(value)  # Such as a data frame.
     if eqx.is_array(value) or isinstance(value, list):
         return Dense(value)
     if isinstance(value, type):
         raise TypeError(f"Expected an operator or a matrix, got {shown(value)}")
-    if hasattr(value, "__array__"):  # Such as a data frame.
-        return Dense(np.asarray(value))
     advice = " Wrap a linear function in `FromFunction`." if callable(value) else ""
     raise TypeError(f"Expected an operator or a matrix, got {type(value).__name__}.{advice}")
