@@ -84,10 +84,6 @@ def margins(x, rows, columns):
     return 0, [x >= 0, cp.sum(x, axis=1) == rows, cp.sum(x, axis=0) == columns]
 
 
-def expectile(x, page):
-    return (0.9 * cp.sum_squares(cp.pos(page.A @ x)) + 0.1 * cp.sum_squares(cp.neg(page.A @ x))) / 2
-
-
 PROXES = {
     "smoothed": ("volume", total_variation),
     "in_polyhedron": ("v", lambda x, page: (0, [page.A @ x <= page.limits])),
@@ -95,7 +91,6 @@ PROXES = {
     "doubly_stochastic": ("matrix", lambda x, page: margins(x, 1, 1)),
     "leveled": ("v", lambda x, page: (0, [cp.abs(x[j] - x[i]) <= 0.25 for i, j in page.pairs])),
     "in_all": ("v", lambda x, page: (0, [x >= 0, cp.norm(x) <= 0.6, cp.sum(x) == 1])),
-    "fitted": ("v", lambda x, page: (expectile(x, page), [])),
 }
 
 
