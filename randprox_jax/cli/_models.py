@@ -91,8 +91,9 @@ def read(options: argparse.Namespace) -> io.Samples:
 def build_problem(samples: io.Samples, options: argparse.Namespace) -> Problem:
     """The model's problem. Its x holds the weights, and then any intercept."""
     A, b, weights = samples.matrix, samples.labels, dict[str, Any](penalties(options))
-    if options.model == "svm":
-        return models.svm(A, b, weights["l2"], options.intercept)
+    if options.model in _CLASSIFIERS:
+        classifier = models.svm if options.model == "svm" else models.logistic_regression
+        return classifier(A, b, **weights, intercept=options.intercept)
     if options.model == "fused-lasso" and len(samples.features) < 2:
         raise ValueError(f"{options.file}: There is one feature, and a fused lasso needs two.")
     if options.intercept:
@@ -102,6 +103,4 @@ def build_problem(samples: io.Samples, options: argparse.Namespace) -> Problem:
             weights[name] *= is_penalized[1:] if name == "fusion" else is_penalized
     if options.model == "lasso":
         return models.lasso(A, b, weights["l1"])
-    if options.model == "fused-lasso":
-        return models.fused_lasso(A, b, weights["l1"], weights["fusion"])
-    return models.logistic_regression(A, b, **weights)
+    return models.fused_lasso(A, b, weights["l1"], weights["fusion"])

@@ -1,7 +1,6 @@
 """Linear classifiers. The loss is the term h, so each sample is a block that can be drawn."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import ArrayLike
 
 from .. import functions as fn
@@ -15,11 +14,17 @@ from ..problem import Problem
 from ._arguments import Matrix, columns, is_left_out
 
 
-def logistic_regression(A: Matrix, labels: Numbers, l2: Numbers = 0, l1: Numbers = 0) -> Problem:
-    """sum of log(1 + exp(-labels * Ax)) + l2 |x|^2 / 2 + l1 |x|_1, for labels -1 and 1."""
-    f = None if is_left_out(l2) else fn.SquaredNorm(l2)
-    g = None if is_left_out(l1) else fn.L1Norm(l1)
-    return Problem(f, g, fn.Logistic(labels), A)
+def logistic_regression(
+    A: Matrix, labels: Numbers, l2: Numbers = 0, l1: Numbers = 0, intercept: bool = False
+) -> Problem:
+    """sum of log(1 + exp(-labels * (Aw + c))) + l2 |w|^2 / 2 + l1 |w|_1, for labels -1 and 1.
+
+    With `intercept`, x is w followed by c. Without, x is w and c is 0.
+    """
+    K = _with_ones(op.as_operator(A)) if intercept else A
+    f = None if is_left_out(l2) else fn.SquaredNorm(_weights("l2", l2, K, intercept))
+    g = None if is_left_out(l1) else fn.L1Norm(_weights("l1", l1, K, intercept))
+    return Problem(f, g, fn.Logistic(labels), K)
 
 
 def svm(A: Matrix, labels: Numbers, l2: ArrayLike, intercept: bool = False) -> Problem:
@@ -27,11 +32,18 @@ def svm(A: Matrix, labels: Numbers, l2: ArrayLike, intercept: bool = False) -> P
 
     With `intercept`, x is w followed by c. Without, x is w and c is 0.
     """
+    K = _with_ones(op.as_operator(A)) if intercept else A
+    return Problem(f=fn.SquaredNorm(_weights("l2", l2, K, intercept)), h=fn.Hinge(labels), K=K)
+
+
+def _weights(name: str, weight: Numbers, K: Matrix, intercept: bool) -> Numbers:
+    """A penalty's weight on each entry of x, which is 0 on an intercept."""
     if not intercept:
-        return Problem(f=fn.SquaredNorm(l2), h=fn.Hinge(labels), K=A)
-    K = _with_ones(op.as_operator(A))
-    is_penalized = np.arange(columns(K)) < columns(K) - 1
-    return Problem(f=fn.SquaredNorm(as_inexact(l2) * is_penalized), h=fn.Hinge(labels), K=K)
+        return weight
+    weight, width = as_inexact(weight), columns(K) - 1
+    if jnp.shape(weight) not in ((), (width,)):
+        raise ValueError(f"{name} must be one number or {width}, got shape {jnp.shape(weight)}")
+    return jnp.pad(jnp.broadcast_to(weight, width), (0, 1))
 
 
 def _with_ones(A: op.Operator) -> op.Operator:

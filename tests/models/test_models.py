@@ -92,3 +92,11 @@ def test_float32_reaches_its_default_tolerance(name):
         solution = rp.solve(model)
     assert solution.objective.dtype == np.float32
     assert solution.objective == pytest.approx(optimum, rel=1e-3)
+
+
+@pytest.mark.parametrize("classifier", [models.logistic_regression, models.svm])
+def test_an_intercept_keeps_the_precision_and_takes_no_weight(classifier):
+    A, labels = np.eye(3, dtype=np.float32), [1, -1, 1]
+    assert classifier(A, labels, 0.5, intercept=True).dtype == np.float32
+    with pytest.raises(ValueError, match=r"l2 must be one number or 3, got shape \(4,\)"):
+        classifier(A, labels, np.ones(4), intercept=True)

@@ -120,6 +120,14 @@ def logistic_regression(A, b):
 
 
 @twin
+def logistic_regression_with_intercept(A, b):
+    x, labels, l1 = _unknown(A), _labels(b), np.linspace(0.2, 0.6, A.shape[1])
+    loss = cp.sum(cp.logistic(-cp.multiply(labels, A @ x + cp.Variable())))
+    penalty = 0.7 * cp.sum_squares(x) / 2 + l1 @ cp.abs(x)
+    return models.logistic_regression(A, labels, 0.7, l1, intercept=True), loss + penalty, []
+
+
+@twin
 def svm(A, b):
     x, labels = _unknown(A), _labels(b)
     loss = cp.sum(cp.pos(1 - cp.multiply(labels, A @ x)))
