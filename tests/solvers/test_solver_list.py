@@ -93,8 +93,9 @@ def test_reaches_the_known_answer(name, problem):
 def test_advance_is_apply_and_lowers_for_accelerators(name):
     solver, (problem, *_) = SOLVERS[name]
     build, key = PROBLEMS[problem].build, jax.random.key(0)
-    # Once Auto has converged, it balances its steps on rounding errors, which differ between paths.
-    assert_advance_is_apply(solver.bind(build(B)), steps=30 if name == "Auto" else 150)
+    # A balance is a ratio of movements. Once they are tiny, it magnifies each path's own rounding.
+    steps = {"Auto": 30, "Balanced": 60}.get(name, 150)
+    assert_advance_is_apply(solver.bind(build(B)), steps)
     solve = jax.jit(lambda b: rp.solve(build(b), solver, key=key, throw=False).x)
     program = jax.export.export(solve, platforms=["cuda", "tpu"])(B).mlir_module()
     assert "callback" not in program
