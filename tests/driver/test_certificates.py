@@ -92,3 +92,13 @@ def test_a_tiny_solution_under_a_linear_cost_has_not_vanished():
 def test_the_tip_of_a_cone_is_recognized(solver):
     problem = rp.Problem(fn.Linear([1.0, 2]), h=fn.NonNegative(), K=[[1, 0.3], [-0.2, 1]])
     np.testing.assert_allclose(rp.solve(problem, solver).x, 0, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("angle", [3e-2, 1e-2, 3e-3, 1e-3])
+def test_steps_recover_from_a_long_search_for_a_feasible_point(angle):
+    A, lower = np.array([[1, -1], [-1, 1 + angle]]), np.array([1.0, 0])
+    problem = models.linear_program(np.array([1.0, 3]), A, lower, np.full(2, INF), (0.0, INF))
+    # The condition number of A is about 4 / angle.
+    solution = rp.solve(problem, Auto(factorize=False), max_steps=round(400 / angle))
+    np.testing.assert_allclose(solution.x, [1 + 1 / angle, 1 / angle], rtol=1e-3)

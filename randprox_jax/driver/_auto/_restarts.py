@@ -232,7 +232,9 @@ class Halpern(Stepper):
         is_far = jnp.any(imbalances > _FAR_OUT_OF_BALANCE)
         if self.metric.terms:
             are_all_long = jnp.all(imbalances[:-1] < -_FAR_OUT_OF_BALANCE)
-            is_far |= are_all_long & (cycle.number < _EARLY_CYCLES)
+            # While x is far from feasible the weights soar, and they have to come back as quickly.
+            has_risen = jnp.any(weights[:-1] > self.metric.first_tuning.weights[:-1])
+            is_far |= are_all_long & ((cycle.number < _EARLY_CYCLES) | has_risen)
         return self.metric.refined(tuning, image, change, cycle.number), is_far
 
 
