@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Int, PyTree
 
-from .._core import tree
+from .._core import dtypes, tree
 from .._core.modules import Module
 from .._core.types import Scalar, Vector
 from ..functions import Function
 
 NO_THEOREM = "No theorem applies: the steps are outside the proven range."
+_ULPS = 16
 
 
 class Guarantee(Module):
@@ -85,4 +86,9 @@ class BorrowedGuarantee(Guarantee):
 
 def bregman(f: Function, x: Vector, center: Vector) -> Scalar:
     """f(x) - f(center) - <grad f(center), x - center>."""
-    return f(x) - f(center) - tree.inner(f.grad(center), tree.subtract(x, center))
+    change, slope, here, there = tree.subtract(x, center), f.grad(center), f(x), f(center)
+    by_values = here - there - tree.inner(slope, change)
+    # Near the center the values cancel. The trapezoid rule does not, and is exact for a quadratic.
+    by_slopes = tree.inner(tree.subtract(f.grad(x), slope), change) / 2
+    rounding = _ULPS * dtypes.epsilon(here) * (abs(here) + abs(there))
+    return jnp.where(abs(by_values - by_slopes) <= rounding, by_slopes, by_values)
