@@ -1,5 +1,6 @@
 """Settings shared by all tests."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -16,6 +17,8 @@ os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+# Tracing makes millions of objects, and each full collection walks all that JAX has cached.
+gc.set_threshold(50_000, 10, 100)
 
 settings.register_profile(
     "seeded",
