@@ -4,6 +4,7 @@ Work is counted in passes, each one gradient, one product with K and K', and the
 same test of optimality holds. The grid has two values of gamma for each power of ten, each with
 the longest tau allowed. The search itself is not charged, and one that finds nothing counts as its
 step limit. `Auto` is charged for its reviews, and for its factorizations by their multiplications.
+Each step of Newton's method counts as a cycle, with a review and a factorization.
 """
 
 import functools
@@ -14,6 +15,8 @@ from ..harness import Figure
 
 TITLE = "Auto against the best fixed steps of a grid search, in work"
 RTOL, MOST_STEPS = 1e-6, 50_000
+# Between them, these meet each method whose work is counted.
+TINY = {("lasso", "mild"), ("logistic regression", "mild"), ("TV denoising", "mild")}
 
 
 def _problems(tiny):
@@ -48,8 +51,9 @@ def _problems(tiny):
             "TV deblurring": (models.tv_deblurring, image, blur, weight / 50),
             "matrix completion": (models.matrix_completion, low_rank, known, 0.5 / weight),
         }
-        for name, (make, *arguments) in list(makers.items())[: 1 if tiny else None]:
-            yield f"{name}, {kind}", make(*arguments)
+        for name, (make, *arguments) in makers.items():
+            if not tiny or (name, kind) in TINY:
+                yield f"{name}, {kind}", make(*arguments)
 
 
 def _searched(problem):
@@ -70,9 +74,11 @@ def _automatic(problem, **options):
     import randprox_jax as rp
 
     solution = rp.solve(problem, rp.Auto(**options), rtol=RTOL, max_steps=10**6)
-    steps, cycles = int(solution.stats.steps), int(solution.state.cycle.number) + 1
+    steps, is_newton = int(solution.stats.steps), "Newton" in solution.method
+    cycle = getattr(solution.state, "cycle", None)
+    cycles = steps if is_newton else 1 if cycle is None else int(cycle.number) + 1
     reviews = cycles + min(steps / 6, 2 * steps**0.5)
-    if "factorized" not in solution.method:
+    if not (is_newton or "factorized" in solution.method):
         # Scaling and the bound on the norm take about as much as PDDY's own bound does.
         return steps + reviews
     unknowns, rows, numbers = (
@@ -96,6 +102,7 @@ CONTENDERS = {
     ),
     "grid search": functools.partial(_contender, _searched),
 }
+ONCE = set(CONTENDERS)
 
 
 def figures(seconds, answers):
