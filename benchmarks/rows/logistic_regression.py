@@ -13,7 +13,7 @@ GAP = 1e-8
 # For each l2, the loosest powers of ten up to 1e-2 that reach the gap.
 TOLERANCES = {
     1.0: {"ours": 1e-2, "saga": 1e-3, "liblinear": 1e-4},
-    0.01: {"ours": 1e-2, "saga": 1e-3, "liblinear": 1e-5},
+    0.01: {"ours": 1e-2, "saga": 1e-3, "liblinear": 1e-6},
 }
 # This peer is too slow to wait for. It stops short, so the speedup over it is a lower bound.
 LOOSER_GAPS = {"saga, l2 = 0.01": 1e-5}
