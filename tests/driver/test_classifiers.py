@@ -109,6 +109,16 @@ def test_weighted_gram_matrices(density):
     np.testing.assert_allclose(found, (A.toarray().T * weights) @ A.toarray(), rtol=1e-12)
 
 
+@pytest.mark.parametrize("lengths", [(1,), (0, 1, 2, 3, 0, 4, 5), (7, 0, 1, 6, 1, 0)])
+def test_gram_matrices_of_rows_of_any_length(lengths):
+    random, A = np.random.default_rng(0), np.zeros((len(lengths), 16))
+    for row, length in zip(A, lengths, strict=True):
+        row[random.choice(16, length, replace=False)] = random.normal(size=length)
+    weights = random.uniform(1, 2, len(A))
+    found = jax.jit(gram)(rp.operators.as_operator(scipy.sparse.csr_array(A)), weights)
+    np.testing.assert_allclose(found, (A.T * weights) @ A, rtol=1e-12)
+
+
 def test_each_cycle_is_a_new_permutation():
     shuffle = jax.jit(lambda count: shuffled_cycles(jnp.uint32(5), count, 600))
     for count in (1, 2, 3, 64, 65, 300):

@@ -1,5 +1,8 @@
 """K' diag(weights) K for a matrix with few columns, at the cost of the rows that have a weight."""
 
+import itertools
+from collections.abc import Callable
+
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -17,6 +20,8 @@ Square = Float[Array, "d d"]
 Weights = Float[Array, " rows"]
 
 _ROWS_AT_ONCE, _COLUMNS_AT_ONCE = 1024, 16
+# A turn of a loop costs more than a pair of nonzeros, so each turn takes a square of pairs.
+_TILE = 2
 # A sparse matrix that is fuller than this takes little more room as a dense one, and less time.
 _DENSE_SHARE = 1 / 4
 
@@ -62,26 +67,43 @@ def _by_pairs(K: Sparse, weights: Weights) -> Square:
 
     def add_row(row: Index, total: Array) -> Array:
         weight, start = entry(weights, row), entry(K.row_starts, row)
-
-        def add_line(first: Index, total: Array) -> Array:
-            factor, line = weight * entry(K.values, first), width * entry(K.column_indices, first)
-
-            def add_pair(second: Index, total: Array) -> Array:
-                at = line + entry(K.column_indices, second)
-                return with_entry(total, at, entry(total, at) + factor * entry(K.values, second))
-
-            return lax.fori_loop(start, first + 1, add_pair, total)
-
         stop = jnp.where(weight == 0, start, entry(K.row_starts, row + 1))
-        return lax.fori_loop(start, stop, add_line, total)
 
-    def add_rows(total: Array) -> Array:
-        return lax.while_loop(
-            lambda at: at[0] < height, lambda at: (at[0] + 1, add_row(*at)), (jnp.int32(0), total)
-        )[1]
+        def add_lines(top: Index, total: Array) -> Array:
+            lines = [
+                (first, weight * entry(K.values, first), width * entry(K.column_indices, first))
+                for first in tile_from(top)
+            ]
 
-    half = as_one_kernel(add_rows, jnp.zeros(width * width, weights.dtype)).reshape(width, width)
+            def add_tile(left: Index, total: Array) -> Array:
+                for second, (first, factor, line) in itertools.product(tile_from(left), lines):
+                    at = line + entry(K.column_indices, second)
+                    is_pair = (second <= first) & (first < stop)
+                    term = jnp.where(is_pair, factor * entry(K.values, second), 0)
+                    total = with_entry(total, at, entry(total, at) + term)
+                return total
+
+            return _strided_loop(start, top + 1, _TILE, add_tile, total)
+
+        return _strided_loop(start, stop, _TILE, add_lines, total)
+
+    def tile_from(corner: Index) -> list[Index]:
+        # Past the last nonzero, a read is clamped and its term is left out.
+        return [corner + offset for offset in range(_TILE)]
+
+    half = as_one_kernel(
+        lambda total: _strided_loop(jnp.int32(0), height, 1, add_row, total),
+        jnp.zeros(width * width, weights.dtype),
+    ).reshape(width, width)
     return half + half.T - jnp.diag(jnp.diag(half))
+
+
+def _strided_loop(
+    start: Index, stop: Index | int, stride: int, add: Callable[[Index, Array], Array], total: Array
+) -> Array:
+    return lax.while_loop(
+        lambda at: at[0] < stop, lambda at: (at[0] + stride, add(*at)), (start, total)
+    )[1]
 
 
 def squared_column_norms(K: Dense | Sparse) -> Float[Array, " d"]:
