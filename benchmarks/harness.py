@@ -100,11 +100,12 @@ def measure(row: str, repeats: int, tiny: bool) -> tuple[dict[str, Timing], list
 
 
 def peak_memory() -> float:
-    """The most memory that this process has held, in megabytes."""
+    """The most memory that this process, or one that it started, has held, in megabytes."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     # On Linux, getrusage also counts what the parent held before it started this process.
     if (status := Path("/proc/self/status")).exists():
-        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) / 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        return max(children, int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])) / 2**10
+    return max(children, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
 
 
 @dataclasses.dataclass(frozen=True)
