@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 import jax
+import pytest
 from hypothesis import HealthCheck, settings
 
 # Compilation is most of a test's time, and these flags halve it. Tests that look at compiled code
@@ -17,6 +18,8 @@ os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 # Tracing makes millions of objects, and each full collection walks all that JAX has cached.
 gc.set_threshold(50_000, 10, 100)
 
@@ -29,3 +32,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def optimize_only_long_runs(request):
+    """On a small problem, optimizing the machine code takes longer than running it."""
+    is_long_run = request.node.get_closest_marker("optimized") is not None
+    jax.config.update("jax_disable_most_optimizations", not is_long_run)

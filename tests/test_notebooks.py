@@ -19,6 +19,7 @@ def code_cells(path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @each_notebook
 def test_it_runs_and_its_claims_hold(path, tmp_path, monkeypatch):
     # Unlike a kernel, this process has the tests' cache of compiled programs.

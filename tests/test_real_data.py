@@ -14,6 +14,8 @@ from randprox_jax import functions as fn
 from randprox_jax import operators as op
 from tests.data import libsvm
 
+pytestmark = pytest.mark.optimized
+
 KEY = jax.random.key(0)
 
 

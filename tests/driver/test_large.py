@@ -18,6 +18,7 @@ slow = pytest.mark.slow
 # One for each way in which data reach the metric: through f, a plain K, and a K with a bound.
 @slow
 @pytest.mark.parametrize("name", ["overlapping_group_lasso", "svm", "linear_program"])
+@pytest.mark.optimized
 def test_any_scaling(name):
     cases = [("standardized", 1e-6), ("standardized", 1e6), ("badly scaled", 1.0), ("wine", 1.0)]
     for data, factor in cases:
@@ -27,6 +28,7 @@ def test_any_scaling(name):
 
 
 @slow
+@pytest.mark.optimized
 def test_a_large_lasso_is_blind_to_the_scales_of_its_columns_and_its_objective():
     random = np.random.default_rng(0)
     A, b = random.normal(size=(300, 1500)), random.normal(size=300)

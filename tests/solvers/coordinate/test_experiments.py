@@ -15,7 +15,7 @@ from tests.data import libsvm
 
 from .reference import svm_dual_value, svm_feasible, svm_primal
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimized]
 KEY = jax.random.key(0)
 
 
