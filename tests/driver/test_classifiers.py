@@ -13,6 +13,7 @@ from randprox_jax import models
 from randprox_jax._core.orders import shuffled_cycles
 from randprox_jax.driver._auto import _openings
 from randprox_jax.driver._auto._ascent import dual_ascent
+from randprox_jax.driver._auto._descent import line_search
 from randprox_jax.driver._auto._gram import gram
 
 KEY = jax.random.key(0)
@@ -143,3 +144,15 @@ def test_the_choice_follows_from_shapes(shape, dtype, has_key, method):
 
     likes = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct(shape[:1], dtype)
     assert jax.eval_shape(bind, *likes).method.startswith(method)
+
+
+@pytest.mark.parametrize("error", [1e-16, 0.0, -1e-16])
+def test_a_line_search_finds_a_minimum_where_the_slope_is_only_rounding(error):
+    minimum = 0.01
+
+    def slope(t):
+        exact = t - minimum
+        return exact + jax.lax.stop_gradient(jnp.where(abs(exact) < 1e-9, error - exact, 0))
+
+    t = line_search(slope, jnp.asarray(-minimum), jnp.asarray(True))
+    assert t == pytest.approx(minimum, rel=0.1)

@@ -62,7 +62,9 @@ def line_search(slope: Callable[[Scalar], Scalar], first: Scalar, is_needed: Fla
         low, high = jnp.where(is_short, at.t, at.low), jnp.where(is_short, at.high, at.t)
         guess = jnp.minimum(at.t - value / bend, _LONGEST_STEP)
         middle = jnp.where(low > 0, jnp.sqrt(low * jnp.minimum(high, _LONGEST_STEP)), high / 8)
-        t = jnp.where((low < guess) & (guess < high), guess, middle)
+        # Guesses can creep along one end of the bracket, so the later trials split it.
+        is_trusted = (low < guess) & (guess < high) & (at.trials < _MOST_TRIALS // 2)
+        t = jnp.where(is_trusted, guess, middle)
         is_spent = at.trials == _MOST_TRIALS
         t = jnp.where(is_done, at.t, jnp.where(is_spent, low, t))
         fall = jnp.where(is_short, fall, at.fall)
