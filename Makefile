@@ -3,16 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench docs notebooks
+.PHONY: demo test test-slow test-exhaustive lint bench docs notebooks
 
 demo: $(VENV)/.has-package
 	$(BIN)/randprox-jax demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --dist worksteal -m "not slow" $(ARGS)
+	$(BIN)/python -m pytest -n auto --dist worksteal -m "not (slow or exhaustive)" $(ARGS)
 
 test-slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --dist worksteal -m slow $(ARGS)
+	$(BIN)/python -m pytest -n auto --dist worksteal -m "slow and not exhaustive" $(ARGS)
+
+test-exhaustive: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n auto --dist worksteal -m exhaustive $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -14,6 +14,7 @@ def run(name):
     return result
 
 
+@pytest.mark.exhaustive
 def test_learned_tv_weights_beat_every_uniform_weight_on_held_out_patches():
     before, uniform, after = run("learn_tv_weights").values()
     assert before + 3 < uniform < after

@@ -64,7 +64,7 @@ def test_logistic_regression_by_sampled_rows(load, dtype):
     [
         # These rows differ widely in length, which calls for a step for each.
         (breast_cancer, rp.randomizers.Importance()),
-        pytest.param(a9a, rp.randomizers.Minibatch(1), marks=pytest.mark.slow),
+        pytest.param(a9a, rp.randomizers.Minibatch(1), marks=pytest.mark.exhaustive),
     ],
     ids=["breast cancer", "a9a"],
 )

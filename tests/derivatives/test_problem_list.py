@@ -18,7 +18,10 @@ random = np.random.default_rng(1)
 BATCH = np.stack([B, B + 0.3 * random.normal(size=B.shape)])
 STEP = 1e-5
 # The problems take turns at the four pairs of a solver and an order with `vmap`.
-WAYS = [(name, number % 2 == 1, number % 4 >= 2) for number, name in enumerate(PROBLEMS)]
+WAYS = [
+    pytest.param(name, i % 2 == 1, i % 4 >= 2, marks=pytest.mark.exhaustive if i >= 4 else [])
+    for i, name in enumerate(PROBLEMS)
+]
 
 
 def both_jacobians(function, b):

@@ -29,7 +29,7 @@ def regression(rows, columns, seed=0):
     return matrix, matrix @ random.normal(size=columns) + random.normal(size=rows)
 
 
-@slow
+@pytest.mark.exhaustive
 @both_metrics
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_known_problems(name, solver):

@@ -12,7 +12,7 @@ Each file `cases_*.py` in this folder has a list `CASES`:
              prox=lambda v, step, c: {key: v[key] - step * c for key in v}),
     ]
 
-`pytest tests/functions/test_contract.py -m "not slow" -k "cases_cones"` runs one file, and
+`pytest tests/functions/test_contract.py -m "not exhaustive" -k "cases_cones"` runs one file, and
 `-k "power_cone"` one case (spaces in a name become underscores). `checks.py` has the clauses.
 """
 

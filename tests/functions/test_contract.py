@@ -15,7 +15,7 @@ CASES = {
 }
 CLAUSES = [
     *(pytest.param(clause, id=clause.__name__) for clause in checks.CLAUSES),
-    *(pytest.param(c, id=c.__name__, marks=pytest.mark.slow) for c in checks.SLOW_CLAUSES),
+    *(pytest.param(c, id=c.__name__, marks=pytest.mark.exhaustive) for c in checks.SLOW_CLAUSES),
 ]
 
 

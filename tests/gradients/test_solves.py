@@ -43,8 +43,8 @@ def _fused_lasso(name):
     return rp.Problem(fn.LeastSquares(data, targets), penalty, penalty, K), optimum
 
 
-def _slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+def _long(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
 @pytest.mark.parametrize(
@@ -52,9 +52,10 @@ def _slow(*values):
     [
         ("small", rp.PDDY, SAGA),
         ("small", PD3O, LooplessSVRG),
-        *(_slow("mushrooms", m, e) for m in (rp.PDDY, PD3O) for e in (SAGA, LooplessSVRG)),
+        *(_long("mushrooms", m, e) for m in (rp.PDDY, PD3O) for e in (SAGA, LooplessSVRG)),
     ],
 )
+@pytest.mark.optimized
 def test_variance_reduction_reaches_the_optimum_of_a_fused_lasso(data, method, estimator):
     problem, optimum = _fused_lasso(data)
     solution = rp.solve(problem, method(gradient=estimator(16)), key=KEY)
@@ -68,7 +69,8 @@ def test_variance_reduction_reaches_the_optimum_of_a_fused_lasso(data, method, e
     assert abs(refreshed / n - expected) <= 5 * np.sqrt(expected)
 
 
-@pytest.mark.parametrize("data", ["small", _slow("mushrooms")])
+@pytest.mark.parametrize("data", ["small", _long("mushrooms")])
+@pytest.mark.optimized
 def test_plain_sgd_stalls_and_says_so(data):
     problem, optimum = _fused_lasso(data)
     with pytest.raises(rp.SolveError, match="without variance reduction") as failure:
@@ -113,7 +115,7 @@ PAIRS = itertools.product(("SGD", "SAGA", "SVRG"), RANDOMIZERS)
 
 
 @pytest.mark.parametrize(
-    ("name", "randomizer"), [pair if pair in QUICK_PAIRS else _slow(*pair) for pair in PAIRS]
+    ("name", "randomizer"), [pair if pair in QUICK_PAIRS else _long(*pair) for pair in PAIRS]
 )
 def test_any_estimator_goes_with_any_randomizer(name, randomizer):
     problem, _ = smooth()
@@ -126,7 +128,7 @@ def test_any_estimator_goes_with_any_randomizer(name, randomizer):
     np.testing.assert_allclose(_after_steps(solver, problem, 5000).x, X, atol=1e-9)
 
 
-@pytest.mark.parametrize("estimator", [SAGA, _slow(LooplessSVRG)])
+@pytest.mark.parametrize("estimator", [SAGA, _long(LooplessSVRG)])
 def test_federated_clients_sample_their_own_examples(estimator):
     def client(data, targets):
         return fn.FiniteSum(lambda x, e: (e[0] @ x - e[1]) ** 2 / 2, (data, targets), L_MAX / N)
@@ -139,7 +141,7 @@ def test_federated_clients_sample_their_own_examples(estimator):
     np.testing.assert_allclose(_after_steps(solver, problem, 30_000).x, [answer] * 2, atol=1e-9)
 
 
-@pytest.mark.parametrize("solver", [PD3O(SAGA(2)), _slow(CondatVu(LooplessSVRG(2), form=2))])
+@pytest.mark.parametrize("solver", [PD3O(SAGA(2)), _long(CondatVu(LooplessSVRG(2), form=2))])
 def test_steps_on_sparse_rows_can_be_differentiated(solver):
     def last_entry(targets):
         f = fn.LeastSquares(scipy.sparse.csr_array(A * np.tri(N, 3)), targets)

@@ -84,6 +84,7 @@ def test_a_small_slope_is_not_lost_beside_large_constraints():
         assert rp.solve(times(factor, model)).objective / factor == pytest.approx(optimum, rel=1e-5)
 
 
+@pytest.mark.exhaustive
 @each(TWINS)
 def test_float32_reaches_its_default_tolerance(name):
     _, optimum = model_and_optimum(name, "standardized")

@@ -79,7 +79,9 @@ def test_every_solver_is_listed():
 @pytest.mark.parametrize(
     ("name", "problem"),
     [
-        pytest.param(name, problem, marks=[pytest.mark.slow] if position else [])
+        pytest.param(
+            name, problem, marks=[[], pytest.mark.slow, pytest.mark.exhaustive][min(position, 2)]
+        )
         for name, (_, problems) in SOLVERS.items()
         for position, problem in enumerate(problems)
     ],

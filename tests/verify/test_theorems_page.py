@@ -24,7 +24,7 @@ def test_every_theorem_is_listed_with_its_verdict():
     assert [row[-1] for row in listed[: len(THEOREMS)]] == [t.verdict for t in THEOREMS]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("number", range(0, len(THEOREMS), 5))
 def test_a_row_is_current(number):
     listed, fresh = _listed()[number], _cells(theorem_row(THEOREMS[number]))

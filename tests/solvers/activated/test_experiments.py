@@ -10,7 +10,7 @@ from randprox_jax import functions as fn
 from randprox_jax import operators as op
 from randprox_jax.solvers._activated import ActivatedDouglasRachford
 
-pytestmark = [pytest.mark.slow, pytest.mark.optimized]
+pytestmark = [pytest.mark.exhaustive, pytest.mark.optimized]
 
 VARIANTS = [(1, "anchor"), (2, "anchor"), (2, "mean"), (3, "anchor")]
 

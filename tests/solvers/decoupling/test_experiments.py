@@ -11,7 +11,7 @@ from randprox_jax.solvers._decoupling import SDCA, SDM, Kaczmarz
 from tests.data import libsvm
 from tests.solvers.decoupling import reference
 
-pytestmark = [pytest.mark.slow, pytest.mark.optimized]
+pytestmark = [pytest.mark.exhaustive, pytest.mark.optimized]
 
 
 def run(solver, problem, steps):
