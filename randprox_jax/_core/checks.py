@@ -19,7 +19,7 @@ from .types import Flag
 _HOST_SIZE = 1 << 20
 
 
-class Requirement(eqx.Module):
+class Requirement(Module):
     """`holds` must be true in every entry. Each `{}` of the message shows one of the values."""
 
     holds: Any
