@@ -34,8 +34,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(autouse=True)
-def optimize_only_long_runs(request):
-    """On a small problem, optimizing the machine code takes longer than running it."""
-    is_long_run = request.node.get_closest_marker("optimized") is not None
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """On a small problem, optimizing the machine code takes longer than running it.
+
+    It changes the rounding, so it is set before the fixtures that a module's tests compare with.
+    """
+    is_long_run = item.get_closest_marker("optimized") is not None
     jax.config.update("jax_disable_most_optimizations", not is_long_run)
