@@ -1,5 +1,6 @@
 """Pytrees as named arrays, and those as files that Orbax writes."""
 
+import glob
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
@@ -53,7 +54,9 @@ def write(folder: Path, tree: PyTree[Array], team: Team) -> None:
     # Orbax cannot store an empty array, and there is nothing in one to store.
     arrays = {name: _plain(leaf) for name, leaf in named(tree).items() if leaf.size}
     arrays = {name: np.asarray(own) if is_at_hand(own) else own for name, own in arrays.items()}
-    with _checkpointer(team) as checkpointer:
+    # Orbax joins the parts of its database by a pattern that holds the path. Where that path has
+    # brackets, it finds none and leaves a save that cannot be read; so each array gets a folder.
+    with _checkpointer(team, use_ocdbt=not glob.has_magic(str(folder))) as checkpointer:
         checkpointer.save(folder, args=orbax().args.PyTreeSave(arrays))
 
 
@@ -80,10 +83,10 @@ def read(folder: Path, like: PyTree, team: Team) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
-def _checkpointer(team: Team) -> Any:
+def _checkpointer(team: Team, use_ocdbt: bool = True) -> Any:
     ocp = orbax()
     options = ocp.options.MultiprocessingOptions(active_processes={0} if team.is_alone else None)
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=options)
+    handler = ocp.PyTreeCheckpointHandler(use_ocdbt=use_ocdbt, multiprocessing_options=options)
     return ocp.Checkpointer(handler, multiprocessing_options=options)
 
 

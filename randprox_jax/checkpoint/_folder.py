@@ -56,6 +56,9 @@ class Folder:
 
     def __enter__(self) -> "Folder":
         _arrays.require_writer(self.team)
+        if os.name == "posix" and "\\" in str(self.path):
+            # TensorStore would read it as a slash, and write somewhere else.
+            raise CheckpointError(f"The path of a checkpoint cannot hold a backslash: {self.path}")
         with contextlib.ExitStack() as on_failure:
             on_failure.push(self._lock)
             self._require_shared(self.team.lead(self._claim))

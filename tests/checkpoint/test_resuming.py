@@ -174,3 +174,12 @@ def test_inside_a_transformation_the_loop_itself_feeds_the_bar(capsys):
     slowest = batch(np.array([0.03, 0.3])).stats.steps.max()
     jax.effects_barrier()
     assert f"{slowest:,} steps" in capsys.readouterr().err
+
+
+def test_a_path_may_look_like_a_pattern(tmp_path, plain):
+    solve(tmp_path / "p=[0.1]" / "run", max_steps=101)
+    assert_same_bits(solve(tmp_path / "p=[0.1]" / "run"), plain)
+    (tmp_path / "p=[0.1]").rename(tmp_path / "moved")
+    assert_same_bits(solve(tmp_path / "moved" / "run"), plain)
+    with pytest.raises(rp.CheckpointError, match="backslash"):
+        solve(tmp_path / "runs\\first")
