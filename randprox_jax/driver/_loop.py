@@ -161,7 +161,7 @@ class Loop(eqx.Module):
 
     def schedule(self, check: Index, done: Index) -> Schedule:
         """The schedule before the check of this number, when `done` steps have been taken."""
-        upcoming = _as_count(steps_to_next_check(done, self.stepper.steps_per_pass)) * (check > 0)
+        upcoming = _as_count(steps_to_next_check(done, self._steps_per_pass)) * (check > 0)
         return Schedule(check, done, jnp.clip(self._max_steps - done, 0, upcoming))
 
     def finish(self, course: Course) -> Solution:
@@ -258,6 +258,11 @@ class Loop(eqx.Module):
     def _objective(self, x: Vector) -> Scalar:
         problem = self.stepper.problem
         return problem.f(x) + problem.g.finite_part(x) + problem.h.finite_part(problem.K(x))
+
+    @property
+    def _steps_per_pass(self) -> Scalar:
+        # A probability of 0 makes it infinite, and the batch would wait for that member's steps.
+        return jnp.nan_to_num(self.stepper.steps_per_pass, nan=1, posinf=1, neginf=1)
 
     @property
     def _max_steps(self) -> Index:

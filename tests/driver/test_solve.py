@@ -220,3 +220,11 @@ BAD_INPUT = {
 def test_bad_input_names_its_cause(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD_INPUT[message]()
+
+
+def test_a_probability_of_zero_does_not_hold_up_its_batch():
+    def solve(p):
+        return rp.solve(fused_lasso(), rp.RandProxSkip(p), key=KEY, throw=False).result
+
+    results = jax.vmap(solve)(jnp.array([0.3, 0.0, -0.0]))
+    assert list(results) == [rp.Result.converged, *[rp.Result.invalid_input] * 2]
