@@ -7,6 +7,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Real
 
@@ -102,7 +103,11 @@ class Stepper(Checked):
         It is many times faster than that loop, and under `vmap` it still skips what was not drawn.
         Reverse-mode derivatives need `steps` to be a Python integer.
         """
+        if isinstance(steps, np.integer) or (isinstance(steps, float) and steps.is_integer()):
+            steps = int(steps)
         if not isinstance(steps, int):
+            if not (eqx.is_array(steps) and jnp.issubdtype(steps.dtype, jnp.integer)):
+                raise ValueError(f"steps must be an integer, got {steps!r:.60}")
             return _advance(self, state, key, steps)
         if steps < 0:
             raise ValueError(f"steps must be at least 0, got {steps}")

@@ -259,3 +259,12 @@ def test_methods_can_be_jitted_again_inside_a_trace():
         lambda: jax.jit(problem.objective)(jax.jit(stepper.step)(stepper.init(), KEY).x)
     )
     np.testing.assert_allclose(inside(), outside)
+
+
+def test_advance_takes_a_whole_number_of_steps():
+    stepper = rp.ProxSkip(0.3).bind(rp.Problem(fn.LeastSquares(A, B), h=fn.L1Norm()))
+    for steps in (2.5, jnp.array(2.5), np.inf, np.int64(-3)):
+        with pytest.raises(ValueError, match="steps must be"):
+            stepper.advance(stepper.init(), KEY, steps)
+    slope = jax.grad(lambda x: stepper.advance(stepper.init(x), KEY, np.int64(3)).x.sum())
+    assert np.isfinite(slope(jnp.ones(COLUMNS))).all()
