@@ -176,3 +176,14 @@ def test_a_traced_graph_that_is_not_connected_fails_alone():
 
     results = computed(lambda: jax.vmap(solve)(np.array([EDGES, [(0, 1), (1, 0), (2, 3)]])))
     assert list(results) == [rp.Result.converged, rp.Result.invalid_input]
+
+
+def test_the_guarantee_of_float32_data_in_64_bit_mode():
+    a, targets, b, k = (np.float32(data) for data in (A, TARGETS, B, K))
+    problem = rp.Problem(f=fn.LeastSquares(a, targets), h=fn.Point(b), K=k)
+    values = []
+    for own in (problem, CONSTRAINED):
+        stepper = PriLiCoSGD().bind(own)
+        values.append(stepper.guarantee(rp.solve(own, PriLiCoSGD())).lyapunov(stepper.init()))
+    assert values[0].dtype == np.float32
+    np.testing.assert_allclose(*values, rtol=1e-3)

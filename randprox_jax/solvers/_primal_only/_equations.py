@@ -57,12 +57,14 @@ class NormalEquations(Equations):
 
         problem = self.problem
         parts, join = ravel_real(tree.zeros(problem.dual_like))
+        # Lineax's LSMR runs only in the default precision.
         adjoint = lineax.FunctionLinearOperator(
-            lambda parts: ravel_real(problem.K.adjoint(join(parts)))[0],
-            jax.eval_shape(lambda: parts),
+            lambda w: ravel_real(problem.K.adjoint(join(w.astype(parts.dtype))))[0].astype(float),
+            jax.ShapeDtypeStruct(parts.shape, jnp.result_type(float)),
         )
         solver = lineax.LSMR(rtol=dtypes.epsilon(v), atol=0.0, conlim=jnp.inf)
-        return join(lineax.linear_solve(adjoint, ravel_real(v)[0], solver, throw=False).value)
+        found = lineax.linear_solve(adjoint, ravel_real(v)[0].astype(float), solver, throw=False)
+        return join(found.value.astype(parts.dtype))
 
     def project(self, v: Vector) -> Vector:
         return self.problem.K.adjoint(self.multiplier(v))
