@@ -200,3 +200,14 @@ def test_the_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "orbax.checkpoint", None)
     with pytest.raises(ImportError, match=r"extra \[checkpoint\]"):
         solve(tmp_path)
+
+
+def test_another_schedule_is_another_solver(tmp_path):
+    def solver(rate):
+        return rp.PDDY(gradient=rp.gradients.SGD(2, lambda step: rate ** (step / 100)))
+
+    first = solver(0.5)
+    solve(tmp_path, solver=first, max_steps=50)
+    assert solve(tmp_path, solver=first, max_steps=100).stats.steps == 100
+    with pytest.raises(rp.CheckpointError, match=r"another solver.*schedule"):
+        solve(tmp_path, solver=solver(0.9), max_steps=150)
