@@ -53,7 +53,8 @@ def sweep(
     Args:
         build: takes one value for each name of the grid, as keywords, and returns a problem and a
             solver. The values are traced, so they may be any numbers but no shapes.
-        grid: by name, the values along a leading axis: numbers, or the data of problems.
+        grid: by name, the values along a leading axis: numbers, the data of problems, or keys
+            to draw those from. Integers arrive as floats.
         key: the only source of randomness.
         seeds: the number of runs at each point.
         steps: the length of a run, which is recorded at 50 even intervals; or the increasing step
@@ -97,7 +98,9 @@ def _values(grid: Any) -> dict[str, Any]:
     for name, value in grid.items():
         if name in ("seed", "steps"):
             raise ValueError(f"grid cannot have the name {name!r}, which labels another axis")
-        values[name] = dtypes.as_inexact(np.asarray(value) if isinstance(value, list) else value)
+        if isinstance(value, list) or (isinstance(value, tuple) and all(map(np.isscalar, value))):
+            value = np.asarray(value)
+        values[name] = value if _are_keys(value) else dtypes.as_inexact(value)
         if not leading_length(values[name]):
             raise ValueError(
                 f"grid[{name!r}] must list its values along a leading axis, "
@@ -106,8 +109,12 @@ def _values(grid: Any) -> dict[str, Any]:
     return values
 
 
+def _are_keys(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def _labels(value: Any) -> np.ndarray:
-    is_numbers = eqx.is_array(value) and value.ndim == 1
+    is_numbers = eqx.is_array(value) and value.ndim == 1 and not _are_keys(value)
     return np.asarray(value) if is_numbers else np.arange(leading_length(value) or 0)
 
 

@@ -116,3 +116,13 @@ def test_the_prox_count_of_proxskip_grows_as_the_root_of_kappa():
     proxes = curves.cost(1e-4).mean(axis=1)
     slope = np.polyfit(np.log(kappas), np.log(proxes), 1)[0]
     assert slope == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_grid_takes_keys_and_tuples():
+    def build_from(p, data):
+        return build(p, jax.random.normal(data, B.shape))
+
+    grid = {"p": (0.1, 0.5), "data": jax.random.split(KEY, 3)}
+    curves = verify.sweep(build_from, grid, key=KEY, seeds=2, steps=[0, 5])
+    assert curves.error.shape == (2, 3, 2, 2)
+    assert len(set(curves.at(p=0.5, seed=0).error[:, 0])) == 3
