@@ -10,6 +10,8 @@ from ._numbers import is_missing, is_number
 from ._rows import Row, rows
 from ._text import Line
 
+LABEL_NAMES = ("label", "labels", "target", "class")
+
 
 class Layout(NamedTuple):
     """Where the data start, and for each column its name in the header, or "" if it has none."""
@@ -50,7 +52,13 @@ class _Shape(NamedTuple):
     def heading(self, candidates: list[Row]) -> Row | None:
         """The row with the most names. Rows of groups or of units repeat theirs, or leave gaps."""
         fitting = [row for row in candidates if len(row.cells) == self.width]
-        return max(fitting, key=lambda row: len(set(row.cells) - {""}), default=None)
+        return max(fitting, key=_merit, default=None)
+
+
+def _merit(row: Row) -> tuple[int, bool]:
+    """A title may have as many cells as the header, but does not name the labels."""
+    names = [cell.lower() for cell in row.cells]
+    return len(set(row.cells) - {""}), names[0] == "y" or any(name in LABEL_NAMES for name in names)
 
 
 def find_layout(
@@ -66,7 +74,11 @@ def find_layout(
     if header is False:
         heading = None
     elif not (heading := shape.heading(above)):
-        if above and separator != " " and not _is_prose(lines, above[-1], body[0]):
+        if above and (
+            _skips_row_names(lines, above[-1], body, header)
+            if separator == " "
+            else not _is_prose(lines, above[-1], body[0])
+        ):
             heading = _uneven_heading(above[-1], body, shape.width)
         else:
             heading = _commented_heading(comments, body[0], separator, shape, notes)
@@ -107,6 +119,18 @@ def _counts_up(cells: list[str]) -> bool:
     return all(map(str.isdecimal, cells)) and all(
         float(b) == float(a) + 1 for a, b in itertools.pairwise(cells)
     )
+
+
+def _skips_row_names(lines: list[Line], row: Row, body: list[Row], header: bool | None) -> bool:
+    """Whether words between spaces are a header as R writes it, one name short, and no title."""
+    if not len(row.cells) == len(body[0].cells) - 1 > 1:
+        return False
+    if header or dict(lines)[row.line].lstrip().startswith('"'):
+        return True
+    if len(body) > 1 and _counts_up([sample.cells[0] for sample in body]):
+        cause = "This line may be a title, or name all columns but the row numbers."
+        raise FileError(f"{cause} Say which with `header`.", row.line)
+    return False
 
 
 def _is_prose(lines: list[Line], row: Row, sample: Row) -> bool:

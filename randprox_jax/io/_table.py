@@ -10,12 +10,11 @@ import numpy as np
 from . import _numbers
 from ._errors import FileError, quoted
 from ._labels import Labeled, parse_label
-from ._layout import Layout, find_layout
+from ._layout import LABEL_NAMES, Layout, find_layout
 from ._rows import Row, find_separator, first_lines, rows, without_comments
 from ._text import Line
 
 Column = str | int
-_LABEL_NAMES = ("label", "labels", "target", "class")
 _ROW_NAMES = re.compile(r"(Unnamed: 0)?")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
@@ -72,7 +71,7 @@ def _choose_columns(
         notes.append("The first column has no name, so it was left out as the names of the rows.")
         del columns[0]
     if label_column is None and columns:
-        named = [j for j in columns if names[j].lower() in _LABEL_NAMES]
+        named = [j for j in columns if names[j].lower() in LABEL_NAMES]
         named = named or [j for j in columns[:1] if names[j].lower() == "y"]
         if len(named) > 1:
             both = " and ".join(quoted(names[j]) for j in named)

@@ -43,6 +43,14 @@ SAME = {
     "NumPy": ("# a,b,c\n" + BODY, NAMED),
     "pandas": (",a,b,c\n" + each_line(BODY, "{1},{0}"), NAMED),
     "R": ('"a","b","c"\n' + each_line(BODY, '"{1}",{0}', 1), NAMED),
+    "R's write.table": (
+        ('"a","b","c"\n' + each_line(BODY, '"{1}",{0}', 1)).replace(",", " "),
+        NAMED,
+    ),
+    "title of as many cells": (
+        "Sales, by region, 2024 to date\nlabel,a,b\n.5,1.5,-2\n2,1234.25,.5\n-1,7,.001\n",
+        NAMED,
+    ),
     "years": ("2023,2024,c\n" + BODY, ["2023", "2024"]),
     "break in a name": ('"a\nin cm",b,c\n' + BODY, ["a in cm", "b"]),
     "labels first": ("y,a,b\n.5,1.5,-2\n2,1234.25,.5\n-1,7,.001\n", NAMED),
@@ -95,6 +103,9 @@ def test_columns_of_text_can_be_left_out(saved):
     assert (samples.matrix.tolist(), samples.labels.tolist()) == ([[1], [3], [5]], [2, 4, 6])
 
 
+NUMBERED_ROWS = "price sales\n1 5 6\n2 7 8\n"
+
+
 def test_options_settle_what_is_ambiguous(saved):
     path = saved("1.234;1\n5.678;2\n")
     assert read_samples(path, decimal=".").matrix.tolist() == [[1.234], [5.678]]
@@ -102,6 +113,9 @@ def test_options_settle_what_is_ambiguous(saved):
     path = saved("0,1,2\n" + BODY)
     assert read_samples(path, header=True).labels.tolist() == LABELS
     assert read_samples(path, header=False).labels.tolist() == [2, *LABELS]
+    path = saved(NUMBERED_ROWS)
+    assert read_samples(path, header=True).matrix.tolist() == [[5], [7]]
+    assert read_samples(path, header=False).matrix.tolist() == [[1, 5], [2, 7]]
     assert read_samples(saved(CLEAN.replace(",", ":")), separator=":").labels.tolist() == LABELS
 
 
@@ -151,6 +165,7 @@ REFUSED = {
     "commas for both": ("a,b\n1,5,2,5\n3,5,4,5\n", 1, "2 names, but the samples have 4", {}),
     "spaces in thousands": ("1 234\t5 678\t1\n2 345\t6 789\t2\n", 1, "'1 234' is not", {}),
     "numbered columns": ("0,1,2\n" + BODY, 1, "`header`", {}),
+    "numbered rows": (NUMBERED_ROWS, 1, "`header`", {}),
     "totals": (",a,c\nx,1,2\ny,3,4\nTotal,4,6\n", 4, "sums up", {}),
     "stray quote": ('n,a,c\n"w",0,0\n"x,1,2\n"y",3,4\n', 3, "quote", {"ignore": "n"}),
     "header alone": ("a,b,c\n", None, "no samples", {}),
