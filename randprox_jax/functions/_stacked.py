@@ -27,6 +27,15 @@ def _make_term(make: Callable[..., Function], row: tuple[Array, ...]) -> Functio
     return require_function("Stacked: what make returns", make(*row))
 
 
+def _stack(rows: list[Any]) -> Array:
+    if len(shapes := {row.shape for row in rows if eqx.is_array(row)}) > 1:
+        raise ValueError(
+            f"Stacked needs the data of all terms in one shape, got {sorted(shapes)[:4]}. "
+            "`rp.distributed.shard_clients` pads data of different lengths, and gives their mask."
+        )
+    return jnp.asarray(rows)
+
+
 class Stacked(Function):
     """sum over i of make(*(a[i] for a in arrays))(x[i]).
 
@@ -39,7 +48,7 @@ class Stacked(Function):
 
     def __init__(self, make: Callable[..., Function], *arrays: Numbers):
         with jax.ensure_compile_time_eval():
-            arrays = tuple(jnp.asarray(a) if isinstance(a, list) else a for a in arrays)
+            arrays = tuple(_stack(a) if isinstance(a, list) else a for a in arrays)
             arrays = jax.tree.map(lambda a: with_automatic_axes(jnp.asarray(a)), arrays)
         count = leading_length(arrays)
         if not count:

@@ -151,3 +151,8 @@ def test_sharded_clients_exchange_k_numbers():
     program = subprocess.check_output([sys.executable, "-c", SHARDED], env=environment, text=True)
     collectives = re.findall(r"= (.*?) (all-[\w-]+|collective-[\w-]+|reduce-scatter)\(", program)
     assert collectives == [("f32[7]{0}", "all-reduce")]
+
+
+def test_clients_of_different_sizes_are_told_how_to_pad():
+    with pytest.raises(ValueError, match=r"\(1, 4\), \(2, 4\).*shard_clients"):
+        rp.models.federated_learning(fn.LeastSquares, [CENTERS[:1], CENTERS[1:]], np.ones((2, 2)))
