@@ -103,7 +103,7 @@ class Stepper(Checked):
         It is many times faster than that loop, and under `vmap` it still skips what was not drawn.
         Reverse-mode derivatives need `steps` to be a Python integer.
         """
-        if isinstance(steps, np.integer) or (isinstance(steps, float) and steps.is_integer()):
+        if isinstance(steps, np.integer | float) and float(steps).is_integer():
             steps = int(steps)
         if not isinstance(steps, int):
             if not (eqx.is_array(steps) and jnp.issubdtype(steps.dtype, jnp.integer)):

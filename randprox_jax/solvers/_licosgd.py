@@ -1,5 +1,6 @@
 """LiCoSGD (Salim, Condat, Mishchenko and Richtarik, 2022)."""
 
+from ..gradients import Estimator, Exact
 from ._randprox_instances._base import Deterministic
 from ._randprox_instances._forms import CONSTRAINED
 
@@ -14,5 +15,7 @@ class LiCoSGD(Deterministic):
     It is PDDY, and PD3O too, on that form. Pass the estimator G as `gradient`; the other keywords
     are RandProx's.
     """
+
+    gradient: Estimator = Exact()
 
     forms = (CONSTRAINED,)

@@ -11,6 +11,7 @@ from ..._core.dtypes import with_precision
 from ..._core.shapes import leading_length
 from ..._core.staging import staged
 from ...functions import Point
+from ...gradients import Estimator, Exact
 from ...problem import Problem
 from ...randomizers import Identity
 from .._base import Stepper
@@ -55,6 +56,8 @@ class PriLiCoSGD(Instance):
 
     Here W = K'K, a = K'b, and G is the estimate that `gradient` makes. The solution's u is None.
     """
+
+    gradient: Estimator = Exact()
 
     forms = (CONSTRAINED,)
 

@@ -1,11 +1,14 @@
 """The classical methods that RandProx becomes with R = identity."""
 
+from ...gradients import Estimator, Exact
 from ._base import Deterministic
 from ._forms import NO_F, NO_K
 
 
 class PDDY(Deterministic):
     """Primal-dual Davis-Yin: RandProx that takes the whole prox of h at every step."""
+
+    gradient: Estimator = Exact()
 
 
 class ChambollePock(Deterministic):
