@@ -14,7 +14,7 @@ from .._core.types import Numbers, Scalar
 from ..problem import Problem
 from ..solvers import Solver, Stepper
 from ..solvers._base import State
-from ._arguments import require_key
+from ._arguments import require_key, require_stepper_of
 from ._chart import Allowance, Chart
 from ._claim import Claim, Overrides
 from ._compile import unoptimized
@@ -78,7 +78,9 @@ def check(
     seeds, steps = require_count("seeds", seeds), require_count("steps", steps)
     key, own = require_key(key), Overrides(rate, noise, lyapunov, descent)
     problem, mesh = problem.shaped_by(x0), as_optional_mesh(mesh)
-    stepper = solver.bind(problem) if isinstance(solver, Solver) else solver
+    stepper = (
+        solver.bind(problem) if isinstance(solver, Solver) else require_stepper_of(problem, solver)
+    )
     point = reference_point(problem, stepper, solution)
     setting = _prepare(problem, stepper, point, lyapunov, descent, dtypes.as_inexact((x0, u0)), key)
     claim, chart, outcomes, start = setting.claim, setting.chart, setting.outcomes, setting.start

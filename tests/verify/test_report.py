@@ -2,6 +2,7 @@
 
 import json
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -76,3 +77,14 @@ def test_a_stepper_without_a_guarantee_asks_for_a_claim():
 def test_it_refuses_to_be_traced():
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.jit(lambda key: check(lasso(), rp.PDDY(), key=key))(jax.random.key(0))
+
+
+@pytest.mark.parametrize("term", ["f", "h"])
+def test_a_stepper_of_another_problem_is_refused(term):
+    other = eqx.tree_at(
+        lambda problem: getattr(problem, term),
+        lasso(),
+        replace_fn=lambda own: jax.tree.map(lambda leaf: 2 * leaf, own),
+    )
+    with pytest.raises(ValueError, match="bound to another problem"):
+        check(lasso(), rp.ProxSkip(0.3).bind(other))

@@ -52,7 +52,7 @@ def identity(
     """The description, as JSON carries it."""
     answers: dict[str, list[float]] = {}
     for size, (scale, terms) in _SCALES.items():
-        own = _answers(problem, np.asarray(scale, problem.dtype))
+        own = term_answers(problem, np.asarray(scale, problem.dtype))
         answers |= sketches(named({term: {size: own[term]} for term in terms}), team)
     arrays = named(eqx.filter({"problem": problem, "solver": solver}, eqx.is_array_like))
     numbers = {f"{name}{list(np.shape(own))}": own for name, own in arrays.items() if _is_data(own)}
@@ -140,7 +140,8 @@ def _arguments(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 @compiled
-def _answers(problem: Problem, scale: np.ndarray) -> dict[str, Vector]:
+def term_answers(problem: Problem, scale: np.ndarray) -> dict[str, Vector]:
+    """What each term does to a fixed, irregular point of this size."""
     x, u = _point(problem.like, scale), _point(problem.dual_like, scale)
     # With its argument added, a prox that is zero but for rounding is not judged by that rounding.
     return {
