@@ -156,3 +156,9 @@ def test_a_line_search_finds_a_minimum_where_the_slope_is_only_rounding(error):
 
     t = line_search(slope, jnp.asarray(-minimum), jnp.asarray(True))
     assert t == pytest.approx(minimum, rel=0.1)
+
+
+def test_newton_ends_on_separable_classes_without_a_ridge():
+    A = np.random.default_rng(0).normal(size=(30, 6))
+    problem = models.svm(A, np.sign(A[:, 0]), 0.0, intercept=True)
+    assert rp.solve(problem, max_steps=200).objective < 1e-9

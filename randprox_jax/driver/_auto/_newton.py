@@ -100,7 +100,10 @@ class Newton(Stepper):
         return 0.5 if all(term.is_smooth for term in self._terms) else 1.0
 
     def trial_steps(self, state: NewtonState) -> tuple[Step, Step]:
-        return plain_steps(self.problem, self.ridge, self.columns, constant(jnp.max(abs(state.u))))
+        # Multipliers that are only rounding would make gamma so long that the trial leaves x.
+        least = dtypes.epsilon(state.x) ** 0.5 * constant(self.tau)
+        size = jnp.maximum(constant(jnp.max(abs(state.u))), least)
+        return plain_steps(self.problem, self.ridge, self.columns, size)
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         return ()
@@ -131,7 +134,15 @@ class Newton(Stepper):
         if not distances:
             return state
         is_settled = tree.inner(gradient, solve(gradient)) <= _INNER_ACCURACY**2 * sum(distances)
-        return dataclasses.replace(state, is_settled=is_settled)
+        # Where rounding keeps x from settling, the anchors move anyway, and sigma comes back down.
+        is_stuck = ~is_settled & self._is_noise(x, t * direction)
+        penalty = jnp.maximum(state.penalty / _GROWTH**2, _FIRST_PENALTY)
+        penalty = jnp.where(is_stuck, penalty, state.penalty)
+        return dataclasses.replace(state, is_settled=is_settled | is_stuck, penalty=penalty)
+
+    def _is_noise(self, x: Entries, move: Entries) -> Flag:
+        noise = dtypes.epsilon(x) ** 0.75 * tree.norm(x * self.columns**0.5)
+        return tree.norm(move * self.columns**0.5) <= noise
 
     def _per_term(self, of_h: Array, of_g: Array) -> PerTerm:
         return (of_h, of_g)[: len(self._terms)]
@@ -191,8 +202,7 @@ class Newton(Stepper):
             return first + t * bend + tree.inner(tree.subtract(slopes, state.slopes), moves)
 
         # Among rounding errors a search finds nothing, and derivatives need the whole step.
-        noise = dtypes.epsilon(first) ** 0.75 * tree.norm(state.x * self.columns**0.5)
-        is_noise = tree.norm(direction * self.columns**0.5) <= noise
+        is_noise = self._is_noise(state.x, direction)
         return jnp.where(is_noise, 1, line_search(slope, first, ~is_noise))
 
 
