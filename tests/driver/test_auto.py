@@ -1,6 +1,7 @@
 """`Auto` on the known problems, under transformations, and on what it has to find out itself."""
 
 import chex
+import cvxpy as cp
 import jax
 import jax.experimental.sparse
 import jax.numpy as jnp
@@ -243,3 +244,26 @@ def test_first_differences_need_no_factorization_but_second_ones_do():
 def test_options_must_be_flags():
     with pytest.raises(TypeError, match="factorize must be True, False or None, got 1"):
         Auto(factorize=1)
+
+
+def test_minimum_variance_with_fewer_observations_than_assets():
+    random = np.random.default_rng(0)
+    returns = 0.01 * random.normal(size=(10, 40)) * random.uniform(0.5, 2, 40)
+    problem = rp.Problem(fn.Quadratic(np.cov(returns.T)), fn.Simplex())
+    assert abs(rp.solve(problem, max_steps=2000).objective) < 1e-18
+
+
+def test_a_huber_loss_as_f_whose_threshold_is_far_below_the_residuals():
+    matrix, target = regression(60, 12)
+    matrix, target, x = matrix + 10, 1e4 * target, cp.Variable(12)
+    loss = fn.Composed(fn.Translated(fn.Huber(1.35), target), matrix)
+    # In units of the target, which CVXPY needs.
+    scaled = cp.sum(cp.huber(matrix @ x - target / 1e4, 1.35e-4)) / 2
+    optimum = 1e4 * cp.Problem(cp.Minimize(1e4 * scaled)).solve(cp.CLARABEL)
+    assert rp.solve(rp.Problem(loss), max_steps=2000).objective == pytest.approx(optimum, rel=1e-6)
+
+
+def test_an_f_that_is_not_finite_at_zero_starts_in_the_domain_of_g():
+    counts = np.array([1.0, 2.0, 5.0])
+    problem = rp.Problem(lambda x: -counts @ jnp.log(x), fn.Simplex(), like=3)
+    np.testing.assert_allclose(rp.solve(problem).x, counts / 8, rtol=1e-5)

@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from ..._core import dtypes, tree
 from ..._core.types import Index, Like, Scalar, Step, Vector
-from ...functions import Function
+from ...functions import Function, Zero
 from ...functions._sum import Sum
 from ...operators import Identity, Operator
 from ...problem import Problem
@@ -29,6 +29,7 @@ from ._balance import blurred, first_weight, imbalance, length, rebalanced
 from ._matrices import Matrix, Square, flat, hessian_matrix, matrix_of, product
 from ._metric import SHORTEST_REVIEW, Metric, Point, Tuning, finite
 from ._model import Model
+from ._robust import most_curvature, robust_loss
 from ._scaling import added, equilibrate, filled, full, inverted, mean
 from ._terms import Term, count_numbers, listed_terms
 
@@ -47,7 +48,10 @@ class Steps(NamedTuple):
 
 
 class Factored(Metric):
-    """`matrices` holds each K_i but the identities, and `hessian` that of f at zero."""
+    """`matrices` holds each K_i but the identities, and `hessian` that of f at zero.
+
+    A robust loss in f follows the terms of h, and `loss_curvature` bounds its Hessian's diagonal.
+    """
 
     f: Function
     terms: tuple[Term, ...]
@@ -56,6 +60,7 @@ class Factored(Metric):
     matrices: tuple[Matrix | None, ...]
     hessian: Square
     model: Model | None
+    loss_curvature: Step | None
     is_weighted: bool = eqx.field(static=True)
     is_definite: bool = eqx.field(static=True)
 
@@ -65,13 +70,17 @@ class Factored(Metric):
 
     def __init__(self, problem: Problem):
         f, g, like, zero = problem.f, problem.g, problem.like, tree.zeros(problem.like)
+        loss = robust_loss(f)
+        f = f if loss is None else Zero()
         self.f = Sum(f, g) if is_quadratic(g) and problem.has("g") else f
         self.is_weighted = g.has_weighted_prox
         self.is_definite = is_quadratic(f) and not is_quadratic(g)
         self.hessian = finite(hessian_matrix(self.f, zero))
         curvature = ravel_pytree(zero)[1](jnp.maximum(jnp.diag(self.hessian), 0))
         self.curvature = curvature if is_quadratic(f) else filled(curvature)
-        terms = [_term(h, K, like, curvature) for h, K in listed_terms(problem)]
+        listed = listed_terms(problem) + ([] if loss is None else [loss])
+        terms = [_term(h, K, like, curvature) for h, K in listed]
+        self.loss_curvature = None if loss is None else most_curvature(*loss, zero)
         scale = added(curvature, jnp.asarray(g.strong_convexity, problem.dtype))
         gradient = finite(self.f.grad(zero))
         self.model = Model.if_it_pays(self.f, gradient, self.hessian)
@@ -104,6 +113,9 @@ class Factored(Metric):
         return min(max(SHORTEST_REVIEW, steps // _PRODUCT_SPEEDUP), _LONGEST_WAIT)
 
     def start(self, x: Vector, duals: tuple[Vector, ...]) -> Point:
+        if self.loss_curvature is not None:
+            loss = self.terms[len(duals)]
+            duals = (*duals, loss.conjugate.conjugate().grad(loss.K(x)))
         if len(duals) == len(self.terms):
             return Point(x, duals, None)
         # At a solution, the multiplier of g is what the other forces leave.
@@ -127,7 +139,10 @@ class Factored(Metric):
 
     def diagonal_steps(self, tuning: Tuning) -> tuple[Step, tuple[Step, ...]]:
         # The rows of a dense matrix sum to about the root of their length times its diagonal.
-        loads = self._positive(added(self.curvature, *self.weighted_columns(tuning.weights)))
+        loads = added(self.curvature, *self.weighted_columns(tuning.weights))
+        # A plain step takes the gradient of the loss.
+        loads = loads if self.loss_curvature is None else added(loads, self.loss_curvature)
+        loads = self._positive(loads)
         gamma = tree.reciprocal(loads if self.is_weighted else tree.largest(loads))
         return tree.divide(gamma, len(self.hessian) ** 0.5), self.weighted_rows(tuning.weights)
 
@@ -155,9 +170,14 @@ class Factored(Metric):
 
     def imbalances(self, tuning: Tuning, point: Point, change: Point, bend: Scalar) -> Array:
         duals, primals, still = [], [], jnp.zeros_like(bend)
+        # Rounding in the gradient moves x along the null space of the Hessian, the further the
+        # shorter the dual steps are. Such movement must not shorten them again.
+        noise = dtypes.epsilon(bend) ** 0.75 * length(self.curvature, point.x)
+        noise = tree.scale(noise * is_quadratic(self.f), jax.tree.map(jnp.sqrt, self.curvature))
         for term, du, u in zip(self.terms, change.duals, point.duals, strict=True):
             cheapness, size = inverted(term.rows), length(term.columns, point.x)
-            duals.append(blurred(length(cheapness, du), length(cheapness, u)))
+            least = length(inverted(filled(term.columns)), noise)
+            duals.append(blurred(length(cheapness, du), length(cheapness, u)) + least)
             primals.append(blurred(length(term.rows, term.K(change.x)), size))
         return imbalance(tuning.weights, jnp.stack([*duals, still]), jnp.stack([*primals, still]))
 

@@ -69,7 +69,11 @@ class Halpern(Stepper):
         return tree.every(jnp.isfinite, (state.point, state.guard.gradient))
 
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> HalpernState:
-        return self._start(*self.problem.start(x0, u0), self.metric.first_tuning)
+        x, u = self.problem.start(x0, u0)
+        if x0 is None and not is_quadratic(self.metric.f):
+            # Such an f may be finite only within the domain of g, as a logarithm on a simplex.
+            x = tree.conform(self.problem.g.prox(x, 0.0), x)
+        return self._start(x, u, self.metric.first_tuning)
 
     def resume(self, state: HalpernState) -> HalpernState:
         return self._start(state.x, state.u, state.cycle.tuning)
