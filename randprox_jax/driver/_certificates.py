@@ -5,10 +5,6 @@ the given ones by a share `_accuracy`, so neither slowness nor scaling can produ
 step 0 is the projection on a domain, which is all that is needed to know of g and h.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -17,6 +13,7 @@ from .._core.numerics import safe_divide
 from .._core.types import Flag, Scalar, Step, Vector
 from ..functions import Function, Linear, Quadratic, Smooth
 from ..problem import Problem
+from ._parts import holds
 from ._quadratics import hessian_at, is_quadratic
 from ._trial import Trial, scrambled
 
@@ -36,12 +33,12 @@ def proofs(
 
 def can_be_infeasible(problem: Problem) -> bool:
     """Whether h holds a constraint."""
-    return _holds(lambda function: function.is_indicator, problem.h)
+    return holds(lambda function: function.is_indicator, problem.h)
 
 
 def can_be_unbounded(problem: Problem) -> bool:
     """Whether some term can hold a linear part. Losses, norms and indicators are bounded below."""
-    return _holds(lambda function: isinstance(function, Linear | Quadratic | Smooth), problem)
+    return holds(lambda function: isinstance(function, Linear | Quadratic | Smooth), problem)
 
 
 def is_infeasible(problem: Problem, x: Vector, z: Vector, drift: Vector, tau: Step) -> Flag:
@@ -123,13 +120,3 @@ def _accuracy(x: Vector) -> float:
 
 def _magnitudes(x: Vector) -> Vector:
     return jax.tree.map(jnp.abs, x)
-
-
-def _holds(test: Callable[[Function], bool], *parts: Any) -> bool:
-    """Whether any function in these parts, at any depth, passes the test."""
-    nodes = jax.tree.leaves(parts, is_leaf=lambda node: isinstance(node, Function))
-    return any(
-        test(node) or _holds(test, eqx.tree_flatten_one_level(node)[0])
-        for node in nodes
-        if isinstance(node, Function)
-    )

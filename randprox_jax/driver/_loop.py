@@ -83,7 +83,7 @@ class Loop(eqx.Module):
 
     def __init__(self, stepper: Stepper, settings: Settings, key: PRNGKeyArray):
         self.stepper, self.settings, self.key = stepper, settings, key
-        self.examiner = Examiner.of(stepper.problem)
+        self.examiner = Examiner.of(stepper.problem, settings.tolerance.rtol)
         self.is_valid = is_valid((stepper, settings))
         # A prox can swallow a NaN in a comparison. Infinities may be meant, as bounds.
         data = dtypes.inexact_leaves(stepper.problem)

@@ -14,6 +14,7 @@ from .._core.numerics import safe_divide
 from .._core.types import Flag, Like, Scalar, Step, Vector
 from ..functions import Function
 from ..problem import Problem
+from ._offsets import beside_penalties, is_penalty, without_level
 from ._quadratics import is_affine
 
 
@@ -41,18 +42,19 @@ class Trial(NamedTuple):
 
 
 class Examiner(eqx.Module):
-    """Takes trial steps on one problem."""
+    """Takes trial steps on one problem. With an `rtol`, offsets in the data are discounted."""
 
     problem: Problem
     conjugate: Function
     gradient_at_zero: Vector
+    rtol: Scalar | None
 
     @classmethod
-    def of(cls, problem: Problem) -> "Examiner":
+    def of(cls, problem: Problem, rtol: Scalar | None = None) -> "Examiner":
         gradient = problem.f.grad(tree.zeros(problem.like))
         # Zero may lie outside the domain of f.
         gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
-        return cls(problem, problem.h.conjugate().factorized(), gradient)
+        return cls(problem, problem.h.conjugate().factorized(), gradient, rtol)
 
     def trial(
         self,
@@ -73,7 +75,7 @@ class Examiner(eqx.Module):
         gradient = gradient_at(x)
         if not self.problem.has("h"):
             none = jnp.zeros_like(dual_rounding)
-            terms = _largest(gradient, self.gradient_at_zero, s)
+            terms = _largest(gradient, self._pull_of_data(s, v), s)
             dual = Residual(tree.add(gradient, s), terms, dual_rounding)
             return Trial(x, tree.zeros(u), Residual(none, none, none), dual)
         image = K(x)
@@ -84,14 +86,25 @@ class Examiner(eqx.Module):
             ascent = tree.add_scaled(u, tau, image)
             u, z, primal_rounding = _prox_with_slope(self.conjugate, ascent, tau)
             v, summands = K.adjoint(u), K.adjoint(scrambled(u))
-        primal_terms = _largest(image, z, K(scrambled(x)))
-        dual_terms = _largest(gradient, self.gradient_at_zero, s, v, summands)
+        summed = K(scrambled(x))
+        if self.rtol is not None:
+            summed = without_level(summed, x, gradient, self.gradient_at_zero, self.rtol)
+        primal_terms = _largest(image, z, summed)
+        dual_terms = _largest(gradient, self._pull_of_data(s, v), s, v, summands)
         return Trial(
             x=x,
             u=u,
             primal=Residual(tree.subtract(image, z), primal_terms, primal_rounding),
             dual=Residual(tree.add(tree.add(gradient, s), v), dual_terms, dual_rounding),
         )
+
+    def _pull_of_data(self, s: Vector, v: Vector) -> Vector:
+        """grad f(0), as far as it counts beside the forces s of g and v of h."""
+        pairs = (self.problem.g, s), (self.problem.h, v)
+        forces = [force for term, force in pairs if is_penalty(term)]
+        if self.rtol is None or not forces or not self.problem.has("f"):
+            return self.gradient_at_zero
+        return beside_penalties(self.gradient_at_zero, forces, self.rtol)
 
     def needs_no_force(self, trial: Trial) -> Flag:
         """Whether x and Kx minimize the terms whose slope does not fade near a minimum.
