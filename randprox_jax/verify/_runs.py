@@ -16,6 +16,7 @@ from ._chart import Allowance
 from ._claim import Claim
 from ._compile import unoptimized, vectorized
 from ._intervals import CERTAIN, LIKELY, margin
+from ._threads import map_on_cores
 
 # On one device, a chunk has at most this many seeds, and its states this many numbers.
 _LANES, _NUMBERS = 512, 1 << 22
@@ -53,11 +54,16 @@ def simulate(
     seeds = seeds if claim.stepper.is_random else 1
     lanes = -(-seeds // -(-seeds // most))
     follow = _follow_briefly if seeds * steps * tree.size(start) < _SHORT else _follow
-    mean, squares, paths, states = np.zeros(len(times)), np.zeros(len(times)), [], None
-    for done in range(0, seeds, lanes):
+
+    def chunk(done: int) -> tuple[int, np.ndarray, State]:
         numbers = np.arange(done, done + lanes, dtype=np.uint32)
         values, visited = follow(claim, start, key, numbers, times, cheap, mesh)
-        values = on_host(values).astype(float, copy=False)[:, : seeds - done]
+        return done, on_host(values).astype(float, copy=False)[:, : seeds - done], visited
+
+    # XLA itself spreads larger steps over the cores, and a mesh needs its calls in order.
+    each: Any = map_on_cores if cheap and mesh is None and seeds > lanes else map
+    mean, squares, paths, states = np.zeros(len(times)), np.zeros(len(times)), [], None
+    for done, values, visited in each(chunk, range(0, seeds, lanes)):
         states = visited if done == 0 else states
         paths += [values] if done < _QUANTILE_SEEDS else []
         with np.errstate(all="ignore"):
