@@ -1,8 +1,9 @@
 """How the time of a pass and the memory of a solve grow with the data.
 
-A pass is a deterministic step of `Auto`, with its share of the checks. Memory is the compiler's
-account of the whole solve, with its data and its set-up: that of the process would hide the growth
-behind what JAX itself takes.
+A pass is a deterministic step of `Auto`, with its share of the checks. Its time is the median
+difference between a solve and one of no steps just before it. Memory is the compiler's account of
+the whole solve, with its data and its set-up: that of the process would hide the growth behind what
+JAX itself takes.
 """
 
 import statistics
@@ -67,9 +68,9 @@ def stencil(size, random):
 
 
 class Case:
-    """One problem at one size."""
+    """One problem at one size, and how many pairs of solves each measurement adds."""
 
-    def __init__(self, make, size):
+    def __init__(self, make, size, pairs):
         import jax
 
         import randprox_jax as rp
@@ -85,7 +86,8 @@ class Case:
         memory = self.solve.memory_analysis()
         parts = ("argument", "temp", "output")
         self.memory = sum(getattr(memory, f"{part}_size_in_bytes") for part in parts)
-        self.set_up, self.seconds = min(self.timed(0)[0] for _ in range(2)), []
+        self.pairs, self.set_ups, self.passes = pairs, [], []
+        self.timed(0)  # The first call also pays for fresh memory.
 
     def timed(self, steps):
         start = time.perf_counter()
@@ -94,11 +96,14 @@ class Case:
         return time.perf_counter() - start, np.asarray(x), np.asarray(u)
 
     def measure(self):
-        seconds, x, u = self.timed(PASSES)
-        self.seconds.append((seconds - self.set_up) / PASSES)
+        for _ in range(self.pairs):
+            set_up, _, _ = self.timed(0)
+            seconds, x, u = self.timed(PASSES)
+            self.set_ups.append(set_up)
+            self.passes.append((seconds - set_up) / PASSES)
         return {
-            "pass": statistics.median(self.seconds),
-            "set-up": self.set_up,
+            "pass": statistics.median(self.passes),
+            "set-up": statistics.median(self.set_ups),
             "memory": self.memory,
             "traffic": self.traffic,
             "gap": self.gap(x, u),
@@ -106,7 +111,9 @@ class Case:
 
 
 def growing(make, tiny):
-    cases = [Case(make, size) for size in ((0.1,) if tiny else FACTORS)]
+    # Short solves are the noisiest, so every size gets about the same time.
+    pairs = {0.1: 1} if tiny else {size: max(FACTORS) // size for size in FACTORS}
+    cases = [Case(make, size, count) for size, count in pairs.items()]
     return lambda: [case.measure() for case in cases]
 
 
@@ -141,6 +148,7 @@ def figures(seconds, answers):
                 Figure(f"{kind} x{factor}: peak MB", case["memory"] / 2**20),
             ]
         for (low, small), (high, large) in pairwise(cases.items()):
+            assert min(small["pass"], large["pass"]) > 0, f"noise hides the time of a {kind} pass"
             name = f"{kind}, x{low} to x{high}: growth of"
             found += [
                 Figure(f"{name} {label}", large[key] / small[key], at_most=MOST_GROWTH)
