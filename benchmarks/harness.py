@@ -101,11 +101,18 @@ def measure(row: str, repeats: int, tiny: bool) -> tuple[dict[str, Timing], list
 
 def peak_memory() -> float:
     """The most memory that this process, or one that it started, has held, in megabytes."""
-    children = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    import psutil
+
+    ended = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    running = psutil.Process().children(recursive=True)
+    if not psutil.LINUX:
+        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return max(ended, own, *(child.memory_info().rss for child in running)) / 2**20
     # On Linux, getrusage also counts what the parent held before it started this process.
-    if (status := Path("/proc/self/status")).exists():
-        return max(children, int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])) / 2**10
-    return max(children, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
+    statuses = "".join(
+        Path(f"/proc/{process.pid}/status").read_text() for process in (psutil.Process(), *running)
+    )
+    return max(ended, *map(int, re.findall(r"VmHWM:\s*(\d+)", statuses))) / 2**10
 
 
 @dataclasses.dataclass(frozen=True)
