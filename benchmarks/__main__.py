@@ -80,10 +80,13 @@ def _print(timings: dict[str, Timing], figures: list[Figure]) -> None:
 
 
 def _keep(path: Path, setting: dict, row: str, result: dict) -> None:
-    """Add a row to those that were measured in the same setting."""
-    kept = json.loads(path.read_text()) if path.exists() else {}
-    earlier = kept["rows"] if kept.get("setting") == setting else {}
-    results = {"setting": setting, "rows": {**earlier, row: result}}
+    """Add a row to those that were measured in the same setting, and set any others aside."""
+    results = json.loads(path.read_text()) if path.exists() else {"setting": setting, "rows": {}}
+    if results["setting"] != setting:
+        aside = path.rename(f"{path}.{int(path.stat().st_mtime)}")
+        print(f"  The results of other versions or hardware are now in {aside}")
+        results = {"setting": setting, "rows": {}}
+    results["rows"][row] = result
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(results, indent=2, default=float) + "\n")
 
