@@ -11,8 +11,7 @@ import optax
 from sklearn.datasets import load_digits
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 
 STEPS, BATCH, TRAINING, BOUND = 2000, 128, 1400, 1.0
 

@@ -13,8 +13,7 @@ from jax.scipy.signal import convolve2d
 from sklearn.datasets import load_sample_images
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 
 SIZE, COUNT, NOISE = 24, 12, 0.1
 GRADIENT = op.Gradient((SIZE, SIZE))

@@ -10,8 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from ._core import tree
 from ._core.callables import as_pytree_callable
 from ._core.types import Vector
-from .driver import ImplicitAdjoint, Result, Solution, solve
-from .driver._adjoints import Adjoint
+from .driver import Adjoint, ImplicitAdjoint, Result, Solution, solve
 from .problem import Problem
 from .solvers import Solver
 

@@ -14,8 +14,7 @@ from .functions import Function
 from .gradients import Exact
 from .problem import Problem
 from .randomizers import Identity, Randomizer
-from .solvers import RandProx
-from .solvers._randprox import _kernel
+from .solvers import RandProx, _kernel
 
 if TYPE_CHECKING:
     import optax

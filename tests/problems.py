@@ -13,8 +13,7 @@ import numpy as np
 import scipy.sparse
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 
 ROWS, COLUMNS = 12, 4
 _random = np.random.default_rng(0)

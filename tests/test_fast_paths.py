@@ -9,9 +9,7 @@ import pytest
 import scipy.sparse
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import models
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, models, operators as op
 from randprox_jax._core.programs import equations
 from randprox_jax.gradients import SAGA, SGD, LooplessSVRG
 from randprox_jax.randomizers import Importance, Minibatch

@@ -10,8 +10,7 @@ from sklearn.preprocessing import scale
 from sklearn.svm import LinearSVC
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from tests.data import libsvm
 
 pytestmark = pytest.mark.optimized

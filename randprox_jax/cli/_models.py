@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .. import io, models
-from ..io._formats import SAMPLE_FORMATS
+from ..io import SAMPLE_FORMATS
 from ..problem import Problem
 from . import _arguments
 from ._messages import tell_notes

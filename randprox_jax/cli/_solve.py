@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..driver import Solution
-from ..io import Program, read_program
-from ..io._formats import PROGRAM_FORMATS
+from ..io import PROGRAM_FORMATS, Program, read_program
 from ._exits import Exit
 from ._files import require_writable
 from ._messages import tell_notes

@@ -8,8 +8,7 @@ from pathlib import Path
 import jax
 
 from .. import verify
-from ..io._errors import reading
-from ..io._memory import require_memory
+from ..io import reading, require_memory
 from ..problem import Problem
 from ..solvers import Solver
 from . import _arguments, _figures, _models

@@ -14,7 +14,7 @@ from .._core.checks import require_count
 from .._core.devices import AXIS, automatic, on_host
 from .._core.dtypes import as_inexact
 from .._core.shapes import describe, leading_length
-from ..operators._split import SplitSparse, Triples
+from ..operators import SplitSparse, Triples
 
 Tree = TypeVar("Tree")
 

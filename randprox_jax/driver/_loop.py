@@ -13,8 +13,7 @@ from .._core import dtypes, tree
 from .._core.batching import either, true_unless_batched
 from .._core.checks import is_valid
 from .._core.types import Flag, Index, Scalar, Vector
-from ..solvers import Stepper
-from ..solvers._base import State, Work
+from ..solvers import State, Stepper, Work
 from . import _certificates, _progress
 from ._history import Recorder
 from ._result import Result

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from .._core import tree
 from .._core.types import Vector
 from ..functions import (
+    ChangedArgument,
     Composed,
     Function,
     LeastSquares,
     Quadratic,
+    Scaled,
     SeparableSum,
     SquaredNorm,
     Stacked,
+    Sum,
 )
-from ..functions._argument import ChangedArgument
-from ..functions._scaled import Scaled
-from ..functions._sum import Sum
 
 
 def is_quadratic(function: Function) -> bool:

@@ -7,8 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._core.shapes import describe, same_shapes
 from .._core.staging import compiled
-from ..solvers import Stepper
-from ..solvers._base import State, Work
+from ..solvers import State, Stepper, Work
 from ._loop import Loop, Settings
 from ._solution import Solution
 

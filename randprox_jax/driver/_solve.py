@@ -16,10 +16,8 @@ from .._core.checks import as_optional_key, is_concrete, require_count, require_
 from .._core.staging import is_transformed
 from .._core.types import Index, Numbers
 from ..checkpoint import Checkpoint
-from ..problem import Problem
-from ..problem._merging import Groups, like_terms, merged, parted
-from ..solvers import Solver
-from ..solvers._base import State
+from ..problem import Groups, Problem, like_terms, merged, parted
+from ..solvers import Solver, State
 from ._adjoints import Adjoint, ImplicitAdjoint, Run
 from ._adjoints._base import without_tangents
 from ._auto import Auto

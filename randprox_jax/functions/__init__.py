@@ -1,39 +1,55 @@
 """Convex functions: the f, g and h of f(x) + g(x) + h(Kx)."""
 
-from ._absolute import L1Norm, LInfBall
-from ._affine import AffineSet, Range
-from ._argument import Dilated, Translated
-from ._axis import SumAlongAxis
 from ._base import Function
-from ._boxes import Box, NonNegative, NonPositive
-from ._chains import MonotoneCone, TotalVariation1D
-from ._composed import Composed
-from ._distance import Distance
-from ._elementary import Linear, Point, SquaredNorm, Zero
-from ._envelope import MoreauEnvelope
-from ._exponential_cone import DualExponentialCone, ExponentialCone
-from ._graph import Graph
-from ._group_norms import GroupBall, GroupNorm, L2Ball, L2InfBall, L2Norm, L21Norm, SparseGroupNorm
-from ._least_squares import LeastSquares
-from ._log_sum_exp import LogSumExp
-from ._logarithmic import KullbackLeibler, LogBarrier, NegativeEntropy
-from ._margins import Hinge, Logistic, SquaredHinge
-from ._matrix_norms import NuclearBall, NuclearNorm, SpectralBall, SpectralNorm
-from ._norm_powers import CubedNorm, SquaredL1Norm
-from ._power_cone import PowerCone
-from ._powers import PowerSum
-from ._quadratic import Quadratic
-from ._ranked import KSupportNorm, SortedL1Norm
-from ._robust import Berhu, EpsilonInsensitive, Huber, Pinball
-from ._second_order import RotatedSecondOrderCone, SecondOrderCone
-from ._semidefinite import NegativeLogDet, PSDCone, Spectraplex
-from ._separable import SeparableSum
-from ._simplices import CappedSimplex, L1Ball, LInfNorm, Maximum, Simplex, SumLargest
-from ._slabs import Halfspace, Hyperplane, Slab
-from ._spectral import OfEigenvalues, OfSingularValues
-from ._stacked import Stacked
-from ._subspaces import Consensus, Hankel
-from ._user import FiniteSum, Smooth
+from ._calculus._argument import ChangedArgument as ChangedArgument, Dilated, Translated
+from ._calculus._axis import SumAlongAxis
+from ._calculus._composed import Composed
+from ._calculus._distance import Distance
+from ._calculus._elementary import Linear, Point, SquaredNorm, Zero
+from ._calculus._envelope import MoreauEnvelope
+from ._calculus._rule import is_scalar as is_scalar
+from ._calculus._scaled import Scaled as Scaled
+from ._calculus._separable import SeparableSum
+from ._calculus._spectral import OfEigenvalues, OfSingularValues
+from ._calculus._stacked import Stacked
+from ._calculus._sum import Sum as Sum, unscaled as unscaled
+from ._entrance import fitted as fitted
+from ._losses._least_squares import LeastSquares
+from ._losses._log_sum_exp import LogSumExp
+from ._losses._logarithmic import KullbackLeibler, LogBarrier, NegativeEntropy, NegativeLogDet
+from ._losses._margins import Hinge, Logistic, MarginLoss as MarginLoss, SquaredHinge
+from ._losses._quadratic import Quadratic
+from ._losses._robust import Berhu, EpsilonInsensitive, Huber, Pinball
+from ._losses._user import FiniteSum, Smooth
+from ._norms._entry_powers import PowerSum
+from ._norms._groups import (
+    GroupBall,
+    Grouped as Grouped,
+    GroupNorm,
+    L2Ball,
+    L2InfBall,
+    L2Norm,
+    L21Norm,
+    SparseGroupNorm,
+)
+from ._norms._l1 import L1Norm, LInfBall
+from ._norms._matrices import NuclearBall, NuclearNorm, SpectralBall, SpectralNorm
+from ._norms._norm_powers import CubedNorm, SquaredL1Norm
+from ._norms._ranked import KSupportNorm, SortedL1Norm
+from ._norms._total_variation import MonotoneCone, TotalVariation1D
+from ._numerics._partitions import Listed as Listed, Whole as Whole
+from ._numerics._resolvent import NormalEquations as NormalEquations, resolve as resolve
+from ._numerics._terms import Terms as Terms
+from ._sets._affine import AffineSet, Range, _as_matrix as _as_matrix
+from ._sets._boxes import Box, NonNegative, NonPositive
+from ._sets._exponential_cone import DualExponentialCone, ExponentialCone
+from ._sets._graph import Graph
+from ._sets._power_cone import PowerCone
+from ._sets._second_order_cone import RotatedSecondOrderCone, SecondOrderCone
+from ._sets._semidefinite import PSDCone, Spectraplex
+from ._sets._simplices import CappedSimplex, L1Ball, LInfNorm, Maximum, Simplex, SumLargest
+from ._sets._slabs import Halfspace, Hyperplane, LevelBounds as LevelBounds, Slab
+from ._sets._subspaces import Consensus, Hankel
 
 __all__ = [
     "AffineSet",

@@ -59,7 +59,7 @@ class Function(Checked):
 
     def conjugate(self) -> "Function":
         """u -> sup over x of <u, x> - fun(x)."""
-        from ._conjugate import Conjugate
+        from ._calculus._conjugate import Conjugate
 
         return Conjugate(self)
 
@@ -141,14 +141,14 @@ class Function(Checked):
         return jax.tree.map(replace, self, is_leaf=is_inner)
 
     def __mul__(self, factor: ArrayLike) -> "Function":
-        from ._scaled import Scaled
+        from ._calculus._scaled import Scaled
 
         return Scaled(self, factor)
 
     __rmul__ = __mul__
 
     def __add__(self, other: "Function") -> "Function":
-        from ._sum import Sum
+        from ._calculus._sum import Sum
 
         return Sum(self, other) if isinstance(other, Function) else NotImplemented
 

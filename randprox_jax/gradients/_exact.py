@@ -10,8 +10,7 @@ from jaxtyping import PRNGKeyArray
 from .._core.draws import Draw, Outcomes, certain
 from .._core.types import Constant, Scalar, Vector
 from ..functions import Function, LeastSquares
-from ..operators._dense import Dense
-from ..operators._sparse import Sparse
+from ..operators import Dense, Sparse
 from ..problem import Problem
 from ._base import Bounds, Estimator, Memory, Oracle
 from ._terms import term_count

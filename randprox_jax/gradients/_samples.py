@@ -14,9 +14,17 @@ from .._core import tree
 from .._core.shapes import Space, leading_length
 from .._core.tables import take_rows
 from .._core.types import Constant, Indices, Like, Scalar, Vector
-from ..functions import Composed, FiniteSum, Function, LeastSquares, SquaredNorm, Stacked, Zero
-from ..functions._scaled import Scaled
-from ..functions._sum import Sum
+from ..functions import (
+    Composed,
+    FiniteSum,
+    Function,
+    LeastSquares,
+    Scaled,
+    SquaredNorm,
+    Stacked,
+    Sum,
+    Zero,
+)
 from ..operators import Operator
 from ._terms import row_of
 

@@ -4,9 +4,7 @@ import jax
 
 from .._core.shapes import leading_length
 from .._core.types import Like
-from ..functions import Composed, FiniteSum, Function, LeastSquares, Stacked, Zero
-from ..functions._scaled import Scaled
-from ..functions._sum import Sum
+from ..functions import Composed, FiniteSum, Function, LeastSquares, Scaled, Stacked, Sum, Zero
 
 
 def term_count(f: Function, like: Like) -> int:

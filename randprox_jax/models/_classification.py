@@ -3,13 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .. import functions as fn
-from .. import operators as op
+from .. import functions as fn, operators as op
 from .._core.dtypes import as_inexact
 from .._core.types import Numbers
-from ..operators._dense import Dense
-from ..operators._entries import Entries, array_module
-from ..operators._sparse import Sparse
+from ..operators import Dense, Entries, Sparse, array_module
 from ..problem import Problem
 from ._arguments import Matrix, columns, is_left_out
 

@@ -6,8 +6,7 @@ TV(x) is the isotropic total variation: the sum over pixels of the 2-norm of `Gr
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .. import functions as fn
-from .. import operators as op
+from .. import functions as fn, operators as op
 from .._core.dtypes import as_inexact
 from .._core.shapes import describe
 from .._core.types import Numbers, Vector

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .. import functions as fn
-from .. import operators as op
+from .. import functions as fn, operators as op
 from .._core.dtypes import as_inexact
 from .._core.types import Numbers
-from ..operators._dense import Dense
+from ..operators import Dense
 from ..problem import Problem
 from ._arguments import Matrix, columns
 

@@ -9,9 +9,7 @@ from .._core import tree
 from .._core.shapes import leading_length
 from .._core.types import Constant, Indices, Like, Step, Vector
 from ..functions import SeparableSum
-from ..operators import Operator, Stack
-from ..operators._elementary import Rows
-from ..operators._spectrum import estimate_spectrum
+from ..operators import Operator, Rows, Stack, estimate_spectrum
 from ._problem import Problem
 
 

@@ -14,8 +14,7 @@ from .._core.checks import Requirement, is_valid
 from .._core.shapes import Space
 from .._core.staging import staged
 from .._core.types import Like, Vector
-from ..functions import Function, SeparableSum, Stacked
-from ..functions._terms import Terms
+from ..functions import Function, SeparableSum, Stacked, Terms
 from ..operators import Operator
 from ._blocks import Blocks
 from ._problem import Problem

@@ -14,8 +14,7 @@ from .._core import dtypes, tree
 from .._core.shapes import Space, describe, same_shapes
 from .._core.types import Like, Vector
 from ..functions import Function, SeparableSum
-from ..operators import Operator, Stack
-from ..operators._spectrum import Spectrum
+from ..operators import Operator, Spectrum, Stack
 
 Terms: TypeAlias = tuple[Function, Function, Function, Operator]
 

@@ -1,11 +1,17 @@
 """How the prox of h is skipped, sampled or compressed."""
 
-from ._base import Randomizer
+from ._base import (
+    Randomizer,
+    Selection as Selection,
+    is_flags as is_flags,
+    require_randomizer as require_randomizer,
+)
 from ._chain import Chain
 from ._compression import Dithering, NaturalCompression, RandK
 from ._sampling import Minibatch
+from ._shared import Shared as Shared, message_size as message_size
 from ._skipping import Bernoulli, Identity
-from ._weighted import Importance, Independent
+from ._weighted import Importance, Independent, conjugate_convexities as conjugate_convexities
 
 __all__ = [
     "Bernoulli",

@@ -2,7 +2,7 @@
 
 from ._activated import ActivatedDouglasRachford
 from ._averaged import Averaged
-from ._base import Solver, Stepper
+from ._base import Solver, State, Stepper, Work
 from ._condat_vu import CondatVu
 from ._coordinate import CoordinatePrimalDual
 from ._decoupling import SDCA, SDM, SPDHG, Dykstra, Kaczmarz
@@ -10,7 +10,9 @@ from ._guarantee import Guarantee
 from ._licosgd import LiCoSGD
 from ._pd3o import PD3O
 from ._primal_only import DESTROY, PriLiCoSGD, RandPriLiCo
-from ._randprox import RandProx
+from ._randprox import RandProx, _kernel
+from ._randprox._kernel import RandProxState, RandProxStepper
+from ._randprox._primal import is_round
 from ._randprox_instances import (
     ADMM,
     PDDY,
@@ -60,7 +62,13 @@ __all__ = [
     "RandProxLC",
     "RandProxMinibatch",
     "RandProxSkip",
+    "RandProxState",
+    "RandProxStepper",
     "Scaffnew",
     "Solver",
+    "State",
     "Stepper",
+    "Work",
+    "_kernel",
+    "is_round",
 ]

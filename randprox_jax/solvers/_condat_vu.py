@@ -11,7 +11,7 @@ from .._core.checks import Requirement
 from .._core.numerics import safe_divide
 from .._core.staging import staged
 from .._core.types import Numbers, Scalar, Vector
-from ..gradients._base import Memory
+from ..gradients import Memory
 from ..problem import Problem
 from ._base import Pair
 from ._estimated import OVERRIDE, EstimatedGuarantee, Forward

@@ -10,7 +10,7 @@ from .._core import dtypes
 from .._core.checks import Requirement
 from .._core.numerics import safe_divide
 from .._core.types import Flag, Scalar
-from ..gradients._base import Bounds, Memory, Oracle
+from ..gradients import Bounds, Memory, Oracle
 from ..problem import Problem
 from ._guarantee import Guarantee
 

@@ -12,8 +12,7 @@ from .._core.checks import Requirement
 from .._core.dtypes import with_precision
 from .._core.staging import staged
 from .._core.types import Numbers, Scalar, Vector
-from ..gradients._base import Memory
-from ..gradients._terms import term_count
+from ..gradients import Memory, term_count
 from ..problem import Blocks, Problem
 from ..randomizers import Identity
 from ._base import Pair, Work

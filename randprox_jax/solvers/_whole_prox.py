@@ -15,8 +15,7 @@ from .._core.draws import Draw, Outcomes
 from .._core.dtypes import as_optional_inexact
 from .._core.types import Constant, Scalar, Vector
 from ..functions import Function
-from ..gradients import Estimator, Exact
-from ..gradients._base import Oracle, require_estimator
+from ..gradients import Estimator, Exact, Oracle, require_estimator
 from ..problem import Blocks, Problem
 from ._base import Conditions, Solver, State, Stepper, Work
 from ._estimated import Forward, scheduled

@@ -11,7 +11,7 @@ from .._core.checks import as_optional_key
 from .._core.devices import on_host
 from .._core.shapes import same_shapes
 from .._core.types import Vector
-from ..driver._segmented._identity import term_answers
+from ..driver import term_answers
 from ..problem import Problem
 from ..solvers import Stepper
 

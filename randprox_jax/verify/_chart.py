@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from .._core import dtypes, tree
 from .._core.flat import ravel_real
 from .._core.types import Scalar, Step
-from ..solvers._base import State
+from ..solvers import State
 from ._claim import Claim
 from ._reference import Point, Reference
 

@@ -12,8 +12,7 @@ from .._core import dtypes
 from .._core.checks import is_concrete, require_count
 from .._core.types import Numbers, Scalar
 from ..problem import Problem
-from ..solvers import Solver, Stepper
-from ..solvers._base import State
+from ..solvers import Solver, State, Stepper
 from ._arguments import require_key, require_stepper_of
 from ._chart import Allowance, Chart
 from ._claim import Claim, Overrides

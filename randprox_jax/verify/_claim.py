@@ -10,8 +10,7 @@ from jaxtyping import Array, PyTree
 from .._core.checks import Checked, Requirement, nonnegative, require_scalar
 from .._core.dtypes import as_optional_inexact
 from .._core.types import Scalar
-from ..solvers import Guarantee, Stepper
-from ..solvers._base import State
+from ..solvers import Guarantee, State, Stepper
 from ._reference import Point
 
 

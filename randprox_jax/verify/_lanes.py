@@ -13,8 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._core import tree
 from .._core.programs import Program
 from .._core.types import Index
-from ..solvers import Stepper
-from ..solvers._base import State
+from ..solvers import State, Stepper
 from ._claim import Claim
 from ._devices import spread
 from ._layout import map_last

@@ -11,8 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._core import tree
 from .._core.draws import Draw, Outcomes, TooManyOutcomesError
 from .._core.types import Scalar
-from ..solvers import Stepper
-from ..solvers._base import State
+from ..solvers import State, Stepper
 from ._chart import Chart
 from ._claim import Claim
 from ._compile import lightly_optimized

@@ -8,8 +8,7 @@ from jax import lax
 
 from .._core import dtypes, tree
 from .._core.types import Flag, Index, Scalar, Step, Vector
-from ..driver import solve
-from ..driver._trial import Examiner, Residual
+from ..driver import Examiner, Residual, solve
 from ..problem import Problem
 from ..solvers import PDDY, Stepper
 from ._compile import lightly_optimized

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._core import tree
 from .._core.devices import on_host
-from ..solvers._base import State
+from ..solvers import State
 from . import _lanes
 from ._chart import Allowance
 from ._claim import Claim

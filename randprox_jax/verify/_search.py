@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._core.draws import Outcomes
 from .._core.types import Scalar
-from ..solvers._base import State
+from ..solvers import State
 from ._chart import Offset
 from ._compile import unoptimized
 from ._one_step import Inequality, sampled

@@ -16,10 +16,9 @@ from .._core.checks import is_valid, require_count, require_scalar
 from .._core.devices import on_host
 from .._core.shapes import describe, leading_length
 from .._core.types import Index, Numbers, Scalar
-from ..driver._trial import Examiner
+from ..driver import Examiner
 from ..problem import Problem
-from ..solvers import Solver, Stepper
-from ..solvers._base import State, Work
+from ..solvers import Solver, State, Stepper, Work
 from ._arguments import require_key
 from ._curves import Curves
 from ._devices import as_optional_mesh, padded_count, spread

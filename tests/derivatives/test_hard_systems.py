@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from tests.derivatives import quick_jit
 
 random = np.random.default_rng(0)

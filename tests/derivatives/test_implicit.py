@@ -9,8 +9,7 @@ from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from tests.derivatives import quick_jit
 
 B = np.array([0.0, 1.0, 5.0])

@@ -11,9 +11,7 @@ import scipy.optimize
 import scipy.sparse
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import models
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, models, operators as op
 from randprox_jax.driver import Auto
 from randprox_jax.driver._auto._scaling import curvatures, equilibrate
 from tests.problems import PROBLEMS, A, B

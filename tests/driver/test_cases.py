@@ -10,8 +10,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax.randomizers import Bernoulli
 
 D = np.array([[-1.0, 1, 0], [0, -1, 1]])

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import models
+from randprox_jax import functions as fn, models
 from randprox_jax.driver import Auto
 
 INF = np.inf

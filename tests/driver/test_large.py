@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import models
-from randprox_jax import operators as op
+from randprox_jax import models, operators as op
 from randprox_jax.driver._auto._scaling import _squares
 from tests.models.test_models import model_and_optimum
 from tests.models.twins import times

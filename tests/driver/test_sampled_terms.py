@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 
 KEY = jax.random.key(0)
 UNKNOWNS = 130

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax.driver._history import Recorder
 from randprox_jax.randomizers import Bernoulli, Minibatch
 from tests.problems import COLUMNS, PROBLEMS, A, B

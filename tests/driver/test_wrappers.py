@@ -7,8 +7,7 @@ import scipy.linalg
 import scipy.optimize
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax.driver import Balanced, Equilibrated, Restarted
 from randprox_jax.driver._auto._units import in_units
 from tests.problems import CONSTRAINTS, LABELS, PROBLEMS, SPARSE, A, B

@@ -8,8 +8,7 @@ import scipy.linalg
 import scipy.sparse
 from jax.tree_util import Partial
 
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from tests.functions.contract import Case
 
 random = np.random.default_rng(3)

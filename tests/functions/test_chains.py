@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import isotonic_regression
 
 from randprox_jax import functions as fn
-from randprox_jax.functions import _pools, _segmentation
+from randprox_jax.functions._numerics import _pools, _runs as _segmentation
 
 SIZE = 3000
 random = np.random.default_rng(0)

@@ -8,8 +8,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jax.experimental import sparse
 
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from tests.functions.subject import quick_jit
 
 random = np.random.default_rng(5)

@@ -11,8 +11,7 @@ import scipy.fft
 import scipy.ndimage
 from numpy.testing import assert_allclose
 
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from tests.functions import checks, references
 from tests.functions.contract import Case
 from tests.functions.subject import Subject

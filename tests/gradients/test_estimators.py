@@ -7,8 +7,7 @@ import pytest
 import scipy.sparse
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax._core import tree
 from randprox_jax.gradients import SAGA, SGD, LooplessSVRG
 from randprox_jax.solvers._guarantee import bregman

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import PD3O, CondatVu, LiCoSGD, randomizers
-from randprox_jax import functions as fn
+from randprox_jax import PD3O, CondatVu, LiCoSGD, functions as fn, randomizers
 from randprox_jax._core import tree
 from randprox_jax.gradients import SAGA, SGD, Exact, LooplessSVRG
 from tests.gradients.shared import DIFFERENCE, A, B, D, N, displacements, quickly

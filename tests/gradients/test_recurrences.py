@@ -6,11 +6,9 @@ import optax
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import PD3O, CondatVu, LiCoSGD
-from randprox_jax import functions as fn
+from randprox_jax import PD3O, CondatVu, LiCoSGD, functions as fn
 from randprox_jax.gradients import SGD
-from tests.gradients.shared import DIFFERENCE as K
-from tests.gradients.shared import ESTIMATORS, A, B, N, quickly
+from tests.gradients.shared import DIFFERENCE as K, ESTIMATORS, A, B, N, quickly
 
 GAMMA, TAU, STEPS = 0.004, 20.0, 25
 SPARSITY, FUSION, TARGET = 2.0, 1.0, np.array([0.3, -0.2])

@@ -12,9 +12,7 @@ import pytest
 import scipy.sparse
 
 import randprox_jax as rp
-from randprox_jax import PD3O, CondatVu, randomizers
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import PD3O, CondatVu, functions as fn, operators as op, randomizers
 from randprox_jax._core.programs import Program
 from randprox_jax.gradients import SAGA, SGD, LooplessSVRG
 from tests.data import libsvm

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import PD3O, CondatVu, LiCoSGD
-from randprox_jax import functions as fn
+from randprox_jax import PD3O, CondatVu, LiCoSGD, functions as fn
 from randprox_jax._core.checks import is_valid
 from randprox_jax._core.dtypes import inexact_leaves
 from randprox_jax.gradients import SAGA, SGD, Exact, LooplessSVRG

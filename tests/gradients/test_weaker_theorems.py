@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import LiCoSGD
-from randprox_jax import functions as fn
+from randprox_jax import LiCoSGD, functions as fn
 from randprox_jax.gradients import SAGA
 from tests.gradients.shared import DIFFERENCE, L_MAX, MU, A, B, D, N, quickly
 from tests.gradients.test_guarantees import TALL, X, constrained, nonsmooth

@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import models
+from randprox_jax import functions as fn, models
 
 TWINS = {}
 USES_MATRIX = set()

@@ -8,8 +8,7 @@ import pytest
 import scipy.sparse
 from jax.experimental import sparse
 
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 
 GROUPS = [[0, 1, 2], [2, 3], [4]]
 X = np.array([1.0, -2.0, 2.0, 0.5, -3.0])

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax.problem import Blocks
 from randprox_jax.randomizers import (
     Bernoulli,

@@ -5,8 +5,7 @@ import jax
 import numpy as np
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 
 GROUPS = [[0, 1, 2], [2, 3, 4, 5], [5, 6], [6, 7, 8], [8, 9, 10]]
 

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax.randomizers import Bernoulli, Minibatch, RandK
 from randprox_jax.solvers import _randprox_instances as named
 from tests.randomizers.tools import computed, one_step, path

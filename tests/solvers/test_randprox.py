@@ -10,8 +10,7 @@ import pytest
 import scipy.sparse
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax.randomizers import Bernoulli, Identity, Minibatch
 from tests.problems import COLUMNS, LABELS, PROBLEMS, ROWS, SPARSE, A, B
 from tests.solvers.contract import assert_advance_is_apply, expected_step

@@ -7,9 +7,7 @@ import jax
 import numpy as np
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
-from randprox_jax import verify
+from randprox_jax import functions as fn, operators as op, verify
 from randprox_jax.randomizers import Bernoulli, Minibatch
 from tests.verify.printed import HalfStep
 

@@ -7,8 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import verify
+from randprox_jax import functions as fn, verify
 from randprox_jax.verify import _sweep
 from tests.verify.instances import A, B
 

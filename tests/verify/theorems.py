@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import verify
+from randprox_jax import functions as fn, verify
 from randprox_jax.gradients import SAGA, SGD, LooplessSVRG
 from randprox_jax.randomizers import (
     Bernoulli,

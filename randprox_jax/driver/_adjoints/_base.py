@@ -10,8 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..._core.types import Scalar
 from ...problem import Problem
-from ...solvers import Solver, Stepper
-from ...solvers._base import State
+from ...solvers import Solver, State, Stepper
 from .._solution import Solution
 
 Tree = TypeVar("Tree")

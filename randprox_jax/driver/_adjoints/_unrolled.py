@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from ..._core import tree
 from ..._core.types import Flag, Index
-from ...solvers._base import State
+from ...solvers import State
 from .._result import Result
 from .._solution import Solution
 from .._trial import Examiner

@@ -24,11 +24,9 @@ from ..._core.draws import Draw, Outcomes, certain
 from ..._core.loops import repeat
 from ..._core.staging import staged
 from ..._core.types import Index, Numbers, Scalar, Step, Vector
-from ...functions import Function, SquaredNorm
-from ...functions._sum import Sum, unscaled
+from ...functions import Function, SquaredNorm, Sum, unscaled
 from ...problem import Blocks, Problem
-from ...solvers import Stepper
-from ...solvers._base import Work
+from ...solvers import Stepper, Work
 from ._balance import imbalance, length
 from ._terms import holds_data
 

@@ -20,10 +20,7 @@ from ..._core.orders import draw_seed, shuffled_cycles
 from ..._core.staging import staged
 from ..._core.tables import Table, entry, take_rows
 from ..._core.types import Index, Indices, Numbers
-from ...operators import Operator
-from ...operators._dense import Dense
-from ...operators._sparse import Sparse
-from ...operators._spectrum import constant
+from ...operators import Dense, Operator, Sparse, constant
 from ...problem import Problem
 from ...solvers import Stepper
 from ._classifiers import Entries, quadratic_part, ridge_weights

@@ -12,12 +12,10 @@ from ..._core import tree
 from ..._core.draws import Draw
 from ..._core.numerics import safe_divide
 from ..._core.types import Constant, Index, Numbers, Scalar, Step, Vector
-from ...operators._spectrum import constant
+from ...operators import constant
 from ...problem import Problem
 from ...randomizers import Bernoulli
-from ...solvers import Solver, Stepper
-from ...solvers._base import Work
-from ...solvers._randprox._kernel import RandProxState, RandProxStepper
+from ...solvers import RandProxState, RandProxStepper, Solver, Stepper, Work
 from ._balance import blurred, imbalance, length, rebalanced
 from ._wrapping import WrappedState, Wrapper, in_stretches, method_of
 

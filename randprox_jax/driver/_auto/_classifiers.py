@@ -6,11 +6,8 @@ from jaxtyping import Array, Float
 
 from ..._core import tree
 from ..._core.types import Scalar
-from ...functions import Function
-from ...functions._margins import MarginLoss
-from ...functions._sum import Sum
-from ...operators._dense import Dense
-from ...operators._sparse import Sparse
+from ...functions import Function, MarginLoss, Sum
+from ...operators import Dense, Sparse
 from ...problem import Problem
 from .._quadratics import hessian_at, is_affine, is_quadratic
 

@@ -14,10 +14,9 @@ from ..._core import tree
 from ..._core.batching import either
 from ..._core.draws import Draw
 from ..._core.types import Flag, Index, Numbers, Step
-from ...operators._spectrum import constant
+from ...operators import constant
 from ...problem import Problem
-from ...solvers import Stepper
-from ...solvers._base import State, Work
+from ...solvers import State, Stepper, Work
 from ._choice import deterministic_method
 
 

@@ -17,8 +17,7 @@ from jaxtyping import Array
 from ..._core import tree
 from ..._core.numerics import safe_sqrt
 from ..._core.types import Like, Scalar, Step, Vector
-from ...functions import Function, Zero
-from ...functions._sum import Sum
+from ...functions import Function, Sum, Zero
 from ...operators import Identity, Operator
 from ...problem import Problem
 from .._quadratics import hessian_at, is_quadratic

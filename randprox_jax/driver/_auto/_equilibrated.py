@@ -11,14 +11,10 @@ from ..._core import tree
 from ..._core.draws import Draw, Outcomes
 from ..._core.staging import staged
 from ..._core.types import Index, Numbers, Step, Vector
-from ...functions import Function
-from ...functions._rule import is_scalar
-from ...operators import Operator
-from ...operators._algebra import combine_weights
-from ...operators._spectrum import constant
+from ...functions import Function, is_scalar
+from ...operators import Operator, combine_weights, constant
 from ...problem import Blocks, Problem
-from ...solvers import Solver, Stepper
-from ...solvers._base import State, Work
+from ...solvers import Solver, State, Stepper, Work
 from ._balance import first_weight
 from ._metric import finite
 from ._scaling import added, curvatures, equilibrate, filled, full, typical

@@ -20,8 +20,7 @@ from jaxtyping import Array
 
 from ..._core import dtypes, tree
 from ..._core.types import Index, Like, Scalar, Step, Vector
-from ...functions import Function, Zero
-from ...functions._sum import Sum
+from ...functions import Function, Sum, Zero
 from ...operators import Identity, Operator
 from ...problem import Problem
 from .._quadratics import is_quadratic

@@ -13,8 +13,7 @@ from ..._core.batching import batched_as
 from ..._core.kernels import as_one_kernel
 from ..._core.tables import entry, with_entry
 from ..._core.types import Index
-from ...operators._dense import Dense
-from ...operators._sparse import Sparse
+from ...operators import Dense, Sparse
 
 Square = Float[Array, "d d"]
 Weights = Float[Array, " rows"]

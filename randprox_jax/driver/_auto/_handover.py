@@ -16,8 +16,7 @@ from ..._core.batching import true_unless_batched
 from ..._core.draws import Draw
 from ..._core.types import Flag, Index, Numbers, Step, Vector
 from ...problem import Problem
-from ...solvers import Stepper
-from ...solvers._base import State, Work
+from ...solvers import State, Stepper, Work
 from ._scaling import added
 
 

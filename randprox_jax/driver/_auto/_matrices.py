@@ -13,11 +13,8 @@ from jaxtyping import Array, Float
 from ..._core import tree
 from ..._core.derivatives import differentiated_as
 from ..._core.types import Like, Vector
-from ...functions import Function, LeastSquares, Quadratic
-from ...functions._sum import Sum
-from ...operators import Operator
-from ...operators._dense import Dense
-from ...operators._sparse import Sparse
+from ...functions import Function, LeastSquares, Quadratic, Sum
+from ...operators import Dense, Operator, Sparse
 from ...problem import Problem
 from .._quadratics import hessian_at, is_affine
 from ._gram import gram

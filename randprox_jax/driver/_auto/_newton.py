@@ -21,7 +21,7 @@ from ..._core.draws import Draw, Outcomes, certain
 from ..._core.staging import staged
 from ..._core.types import Flag, Numbers, Scalar, Step
 from ...functions import Function
-from ...operators._spectrum import constant
+from ...operators import constant
 from ...problem import Problem
 from ...solvers import Stepper
 from .._quadratics import is_quadratic

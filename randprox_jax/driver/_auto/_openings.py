@@ -6,13 +6,10 @@ import numpy as np
 
 from ..._core import tree
 from ...functions import Composed, Huber, LeastSquares, Logistic
-from ...operators._dense import Dense
-from ...operators._sparse import Sparse
+from ...operators import Dense, Sparse
 from ...problem import Blocks, Problem
 from ...randomizers import Importance
-from ...solvers import RandProx, Solver, Stepper
-from ...solvers._coordinate import CoordinatePrimalDual
-from ...solvers._randprox._primal import is_round
+from ...solvers import CoordinatePrimalDual, RandProx, Solver, Stepper, is_round
 from .._quadratics import is_quadratic
 from ._ascent import dual_ascent
 from ._choice import FEW_UNKNOWNS, deterministic_method, is_real

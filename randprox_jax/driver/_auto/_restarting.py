@@ -15,10 +15,9 @@ from ..._core import tree
 from ..._core.batching import true_unless_batched
 from ..._core.draws import Draw
 from ..._core.types import Constant, Index, Numbers, Scalar, Step, Vector
-from ...operators._spectrum import constant
+from ...operators import constant
 from ...problem import Problem
-from ...solvers import Solver, Stepper
-from ...solvers._base import State, Work
+from ...solvers import Solver, State, Stepper, Work
 from .._stopping import steps_to_next_check
 from .._trial import Examiner
 from ._balance import length

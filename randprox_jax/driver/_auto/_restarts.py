@@ -24,11 +24,10 @@ from ..._core.checks import derived
 from ..._core.draws import Draw, Outcomes, certain
 from ..._core.loops import repeat
 from ..._core.types import Flag, Index, Numbers, Step, Vector
-from ...gradients._terms import term_count
-from ...operators._spectrum import constant
+from ...gradients import term_count
+from ...operators import constant
 from ...problem import Blocks, Problem
-from ...solvers import Stepper
-from ...solvers._base import Work
+from ...solvers import Stepper, Work
 from .._quadratics import is_quadratic
 from ._balance import rebalanced
 from ._cycle import Cycle, HalpernState

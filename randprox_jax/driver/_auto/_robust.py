@@ -8,9 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from ..._core.types import Step, Vector
-from ...functions import Composed, Function, Huber, SquaredNorm
-from ...functions._argument import ChangedArgument
-from ...functions._scaled import Scaled
+from ...functions import ChangedArgument, Composed, Function, Huber, Scaled, SquaredNorm
 from ...operators import Operator
 from ._matrices import hessian_matrix
 

@@ -12,13 +12,8 @@ from jaxtyping import Array
 from ..._core import dtypes, tree
 from ..._core.numerics import safe_divide, squared_magnitude
 from ..._core.types import Like, Scalar, Step, Vector
-from ...functions import Composed, Function, LeastSquares, SquaredNorm
-from ...functions._scaled import Scaled
-from ...functions._sum import Sum
-from ...operators import Identity, Operator
-from ...operators._dense import Dense
-from ...operators._sparse import Sparse
-from ...operators._spectrum import on_real_coordinates, top_eigenvalue
+from ...functions import Composed, Function, LeastSquares, Scaled, SquaredNorm, Sum
+from ...operators import Dense, Identity, Operator, Sparse, on_real_coordinates, top_eigenvalue
 from .._quadratics import hessian_at, is_affine
 from .._trial import irregular
 from ._terms import holds_data

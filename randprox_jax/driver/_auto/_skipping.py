@@ -21,14 +21,11 @@ from ..._core.loops import repeat
 from ..._core.staging import staged
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
 from ...functions import Function, Zero
-from ...gradients._terms import term_count
-from ...operators._spectrum import constant
+from ...gradients import term_count
+from ...operators import constant
 from ...problem import Blocks, Problem
 from ...randomizers import Bernoulli
-from ...solvers import RandProx, Stepper
-from ...solvers._base import Work
-from ...solvers._randprox._kernel import RandProxState, RandProxStepper
-from ...solvers._randprox._primal import is_round
+from ...solvers import RandProx, RandProxState, RandProxStepper, Stepper, Work, is_round
 from .._quadratics import hessian_at, is_quadratic
 from ._balance import blurred
 from ._balanced import LEAST_PROBABILITY, Balance, BalancedState

@@ -1,7 +1,6 @@
 """Sampling the terms of h or of f, where there are many and the rest of a step is cheap."""
 
-from ...functions import FiniteSum, Function, Stacked
-from ...functions._sum import Sum, unscaled
+from ...functions import FiniteSum, Function, Stacked, Sum, unscaled
 from ...gradients import LooplessSVRG
 from ...operators import Replicate
 from ...problem import Blocks, Problem

@@ -18,17 +18,14 @@ from ...functions import (
     Linear,
     Point,
     Quadratic,
+    Scaled,
     SeparableSum,
     SquaredNorm,
+    Sum,
     Zero,
+    is_scalar,
 )
-from ...functions._rule import is_scalar
-from ...functions._scaled import Scaled
-from ...functions._sum import Sum
-from ...operators import Diagonal, Identity, Operator, Stack
-from ...operators._algebra import combine_weights
-from ...operators._dense import Dense
-from ...operators._sparse import Sparse
+from ...operators import Dense, Diagonal, Identity, Operator, Sparse, Stack, combine_weights
 from ...problem import Blocks, Problem
 from ._scaling import full
 from ._terms import listed_terms

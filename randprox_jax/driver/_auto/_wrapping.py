@@ -13,8 +13,7 @@ from jaxtyping import Array
 from ..._core import tree
 from ..._core.types import Constant, Index, Vector
 from ...problem import Problem
-from ...solvers import Solver, Stepper
-from ...solvers._base import State, Work
+from ...solvers import Solver, State, Stepper, Work
 
 
 class Wrapper(Solver):

@@ -7,8 +7,7 @@
 import warnings
 from typing import Any
 
-from ...checkpoint._arrays import kinds
-from ...checkpoint._folder import Save
+from ...checkpoint import Save, kinds
 from ._identity import is_same_version
 from ._segments import Position, Segments
 

@@ -21,11 +21,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..._core import tree
 from ..._core.staging import compiled
 from ..._core.types import Like, Vector
-from ...checkpoint import CheckpointError
-from ...checkpoint._arrays import kinds, named
-from ...checkpoint._folder import Save
-from ...checkpoint._sketch import agree, irregular, sketches
-from ...checkpoint._team import Team
+from ...checkpoint import CheckpointError, Save, Team, agree, irregular, kinds, named, sketches
 from ...gradients import Estimator
 from ...problem import Problem
 from ...randomizers import Randomizer

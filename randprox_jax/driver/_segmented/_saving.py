@@ -6,13 +6,9 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from ...checkpoint import Checkpoint, CheckpointError
-from ...checkpoint._folder import Folder
-from ...checkpoint._signals import HeldSignals
-from ...checkpoint._team import Team
+from ...checkpoint import Checkpoint, CheckpointError, Folder, HeldSignals, Team
 from ...problem import Problem
-from ...solvers import Solver
-from ...solvers._base import State
+from ...solvers import Solver, State
 from .._loop import Settings
 from .._progress import Display
 from .._result import Result

@@ -17,8 +17,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._core.staging import compiled
 from ..._core.types import Vector
-from ...solvers import Stepper
-from ...solvers._base import State
+from ...solvers import State, Stepper
 from .._loop import RUNNING, Course, Loop, Schedule, Settings
 from .._run import prepared
 from .._solution import Solution

@@ -5,9 +5,8 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from ...checkpoint._team import Team
-from ...solvers import Stepper
-from ...solvers._base import State
+from ...checkpoint import Team
+from ...solvers import State, Stepper
 from .._loop import Settings
 from .._progress import Display
 from .._solution import Solution

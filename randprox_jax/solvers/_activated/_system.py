@@ -7,7 +7,7 @@ import equinox as eqx
 from ..._core import tree
 from ..._core.derivatives import differentiated_as
 from ..._core.types import Vector
-from ...functions._resolvent import NormalEquations, resolve
+from ...functions import NormalEquations, resolve
 from ...operators import Operator
 from ...problem import Problem
 

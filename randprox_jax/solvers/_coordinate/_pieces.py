@@ -15,10 +15,7 @@ from ..._core import tree
 from ..._core.numerics import safe_divide, safe_sqrt
 from ..._core.shapes import Space
 from ..._core.types import Flag, Index, Like
-from ...functions import Function, SeparableSum, Stacked
-from ...functions._group_norms import Grouped
-from ...functions._partitions import Listed, Whole
-from ...functions._scaled import Scaled
+from ...functions import Function, Grouped, Listed, Scaled, SeparableSum, Stacked, Whole
 from ...operators import Operator, Stack
 from ._flat import Flat, ravel, read, unravel
 from ._rows import Rows

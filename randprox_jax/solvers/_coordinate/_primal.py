@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..._core.numerics import clip, safe_divide
 from ..._core.types import Scalar
-from ...functions._slabs import LevelBounds
+from ...functions import LevelBounds
 from ._columns import SparseColumns
 from ._coupling import Coupling, Duals
 from ._flat import Flat, ravel, read, unravel

@@ -9,10 +9,7 @@ from jaxtyping import Array, Bool
 from ..._core import tree
 from ..._core.dtypes import precision
 from ..._core.types import Like
-from ...operators import Operator
-from ...operators._algebra import Scaled
-from ...operators._dense import Dense
-from ...operators._stated import WithNorm
+from ...operators import Dense, Operator, Scaled, WithNorm
 from ._columns import Columns, DenseColumns, SparseColumns
 from ._flat import read
 

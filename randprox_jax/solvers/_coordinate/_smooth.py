@@ -12,9 +12,17 @@ from ..._core import tree
 from ..._core.dtypes import precision
 from ..._core.shapes import Space
 from ..._core.types import Like, Scalar
-from ...functions import Composed, Function, LeastSquares, Linear, Quadratic, SquaredNorm, Zero
-from ...functions._scaled import Scaled
-from ...functions._sum import Sum
+from ...functions import (
+    Composed,
+    Function,
+    LeastSquares,
+    Linear,
+    Quadratic,
+    Scaled,
+    SquaredNorm,
+    Sum,
+    Zero,
+)
 from ._columns import Columns, Entry, Pick
 from ._flat import Flat, ravel, read, unravel
 from ._pieces import Separable, as_separable, parts, parts_with_rows, unscaled

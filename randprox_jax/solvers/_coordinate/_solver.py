@@ -11,7 +11,7 @@ from ..._core.checks import Requirement, positive
 from ..._core.shapes import describe
 from ..._core.staging import staged
 from ..._core.types import Like, Numbers, Step
-from ...functions._entrance import fitted
+from ...functions import fitted
 from ...operators import Operator, Stack, as_operator
 from ...problem import Problem
 from .._base import Solver

@@ -13,14 +13,19 @@ from ..._core import dtypes, tree
 from ..._core.checks import Requirement
 from ..._core.numerics import safe_divide
 from ..._core.types import Flag, Index, Like, Scalar
-from ...functions import Function, Point, SeparableSum
-from ...functions._affine import _as_matrix
-from ...operators import Difference, Operator, Replicate, _algebra
-from ...operators._dense import Dense
-from ...operators._selection import Selection
-from ...operators._sparse import Sparse
-from ...operators._spectrum import constant, power_of_two
-from ...operators._stated import WithNorm
+from ...functions import Function, Point, SeparableSum, _as_matrix
+from ...operators import (
+    Dense,
+    Difference,
+    Operator,
+    Replicate,
+    Selection,
+    Sparse,
+    WithNorm,
+    _algebra,
+    constant,
+    power_of_two,
+)
 from ...problem import Blocks, Problem
 from .._base import Conditions
 from .._randprox._guarantee import sums_terms

@@ -11,7 +11,7 @@ from ..._core import dtypes, tree
 from ..._core.numerics import safe_divide
 from ..._core.types import Scalar, Vector
 from ...functions import Point
-from ...operators._dense import Dense
+from ...operators import Dense
 from .._base import Pair
 from .._guarantee import NO_THEOREM, Guarantee, bregman
 from ._normals import is_affine

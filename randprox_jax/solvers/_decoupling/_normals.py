@@ -5,8 +5,7 @@ from jax.tree_util import Partial
 
 from ..._core import tree
 from ..._core.types import Vector
-from ...functions import Consensus, Function, Hyperplane, Point, SeparableSum, Stacked
-from ...functions._affine import AffineSet
+from ...functions import AffineSet, Consensus, Function, Hyperplane, Point, SeparableSum, Stacked
 from ...operators import FromFunction
 from ...problem import Problem
 from .._primal_only._equations import NormalEquations

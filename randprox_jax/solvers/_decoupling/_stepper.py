@@ -12,7 +12,7 @@ from ..._core import tree
 from ..._core.draws import Draw, Outcomes
 from ..._core.tables import entry
 from ..._core.types import Constant, Index, Numbers, Scalar, Step, Vector
-from ...gradients._base import Memory
+from ...gradients import Memory
 from ...operators import Operator
 from ...problem import Blocks, Problem
 from ...randomizers import Importance

@@ -12,9 +12,9 @@ from ..._core import dtypes, tree
 from ..._core.checks import Requirement
 from ..._core.numerics import safe_divide
 from ..._core.types import Index, Scalar
-from ...gradients._base import Oracle
+from ...gradients import Oracle
 from ...problem import Blocks
-from ...randomizers._weighted import conjugate_convexities
+from ...randomizers import conjugate_convexities
 from .._estimated import OVERRIDE, Forward, is_at_most_one
 from ._normals import is_affine, normal_part
 

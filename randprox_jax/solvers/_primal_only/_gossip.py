@@ -15,11 +15,16 @@ from ..._core.checks import Requirement, is_concrete
 from ..._core.devices import Layout
 from ..._core.shapes import describe, same_shapes
 from ..._core.types import Constant, Flag, Like, Vector
-from ...operators import Operator, as_operator
-from ...operators._entries import Entries
-from ...operators._shapes import as_indices
-from ...operators._sparse import Sparse
-from ...operators._spectrum import Spectrum, estimate_eigenvalues, matrix_of
+from ...operators import (
+    Entries,
+    Operator,
+    Sparse,
+    Spectrum,
+    as_indices,
+    as_operator,
+    estimate_eigenvalues,
+    matrix_of,
+)
 from ._equations import Equations
 from ._neighbors import Neighbors
 

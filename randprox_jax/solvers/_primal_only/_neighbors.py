@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..._core.devices import Layout
-from ...operators._split import Triples
+from ...operators import Triples
 
 Links = tuple[tuple[int, int], ...]
 """Pairs of a sending and a receiving device, in which no device sends or receives twice."""

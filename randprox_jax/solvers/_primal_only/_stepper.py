@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from ..._core import tree
 from ..._core.draws import Draw, Outcomes, on_heads
 from ..._core.types import Constant, Numbers, Scalar, Vector
-from ...gradients._base import Memory
+from ...gradients import Memory
 from ...problem import Blocks, Problem
 from .._base import Conditions, Pair, Stepper, Work
 from .._estimated import scheduled

@@ -17,9 +17,7 @@ from ..._core.types import Index, Indices, Scalar, Step, Vector
 from ...functions import Function, SeparableSum
 from ...operators import Operator, Replicate
 from ...problem import Blocks
-from ...randomizers import Randomizer
-from ...randomizers._base import Selection, is_flags
-from ...randomizers._shared import Shared
+from ...randomizers import Randomizer, Selection, Shared, is_flags
 from ._primal import LazyPrimal, Primal
 
 Flags = Bool[Array, " blocks"]

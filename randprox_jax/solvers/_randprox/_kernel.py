@@ -13,11 +13,9 @@ from ..._core.bursts import Reads, reads_of
 from ..._core.draws import Draw, Outcomes, all_heads, joint_outcomes, on_heads
 from ..._core.types import Constant, Numbers, Scalar, Step, Vector
 from ...functions import Function
-from ...gradients._base import Memory, Oracle
+from ...gradients import Memory, Oracle
 from ...problem import Blocks, Problem
-from ...randomizers import Randomizer
-from ...randomizers._base import Selection, is_flags
-from ...randomizers._shared import message_size
+from ...randomizers import Randomizer, Selection, is_flags, message_size
 from .._base import Conditions, Pair, Stepper, Work
 from .._estimated import scheduled
 from .._guarantee import Guarantee

@@ -8,12 +8,8 @@ from jaxtyping import Array, Inexact
 from ..._core import dtypes, tree
 from ..._core.numerics import safe_divide
 from ..._core.types import Scalar, Step, Vector
-from ...functions import Function, Linear, SquaredNorm, Zero
-from ...functions._scaled import Scaled
-from ...functions._sum import Sum
-from ...operators import Operator, _algebra
-from ...operators._sparse import Sparse, SparseRows
-from ...operators._stated import WithNorm
+from ...functions import Function, Linear, Scaled, SquaredNorm, Sum, Zero
+from ...operators import Operator, Sparse, SparseRows, WithNorm, _algebra
 from ...problem import Problem
 
 

@@ -9,11 +9,9 @@ from ..._core.checks import Requirement, positive, require_scalar
 from ..._core.dtypes import as_optional_inexact, with_precision
 from ..._core.staging import staged
 from ..._core.types import Scalar
-from ...gradients import Estimator, Exact
-from ...gradients._base import require_estimator
+from ...gradients import Estimator, Exact, require_estimator
 from ...problem import Blocks, Problem
-from ...randomizers import Identity, Randomizer
-from ...randomizers._base import require_randomizer
+from ...randomizers import Identity, Randomizer, require_randomizer
 from .._base import Solver
 from ._kernel import RandProxStepper
 from ._steps import choose_steps

@@ -10,7 +10,7 @@ from ..._core import dtypes
 from ..._core.checks import Requirement, positive
 from ..._core.numerics import safe_divide
 from ..._core.types import Flag, Scalar
-from ...gradients._base import Oracle
+from ...gradients import Oracle
 from ...problem import Blocks
 from ...randomizers import Randomizer
 from .._base import Conditions

@@ -9,10 +9,9 @@ from jaxtyping import Array, Float
 from ..._core import dtypes, tree
 from ..._core.types import Scalar
 from ...functions import Point, SeparableSum
-from ...gradients._base import Oracle
+from ...gradients import Oracle
 from ...problem import Blocks, Problem
-from ...randomizers import Randomizer
-from ...randomizers._weighted import conjugate_convexities
+from ...randomizers import Randomizer, conjugate_convexities
 from .._estimated import Forward
 
 PerBlock = Float[Array, "*blocks"]

@@ -15,8 +15,7 @@ from ..._core.staging import staged
 from ..._core.types import Scalar
 from ...gradients import Estimator, Exact
 from ...problem import Problem
-from ...randomizers import Bernoulli, Identity, Randomizer
-from ...randomizers._base import require_randomizer
+from ...randomizers import Bernoulli, Identity, Randomizer, require_randomizer
 from .._base import Solver
 from .._randprox import RandProx
 from .._randprox._kernel import RandProxStepper

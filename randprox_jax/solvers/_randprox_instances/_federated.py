@@ -8,8 +8,7 @@ from ..._core import tree
 from ..._core.checks import is_concrete
 from ..._core.shapes import leading_length
 from ...problem import Blocks, Problem
-from ...randomizers import Bernoulli, RandK, Randomizer
-from ...randomizers._shared import Shared
+from ...randomizers import Bernoulli, RandK, Randomizer, Shared
 from .._base import Stepper
 from ._base import Randomized, Skipping
 from ._forms import FEDERATED

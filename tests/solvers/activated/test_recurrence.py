@@ -11,8 +11,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax.solvers._activated import ActivatedDouglasRachford
 from tests.solvers.activated import reference
 from tests.solvers.contract import expected_step

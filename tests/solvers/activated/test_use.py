@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax._core.programs import equations
 from randprox_jax.solvers._activated import ActivatedDouglasRachford
 from tests.problems import LABELS, PROBLEMS, A, B

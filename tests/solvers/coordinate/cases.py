@@ -7,8 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 
 from .reference import Plain, project, shrink
 

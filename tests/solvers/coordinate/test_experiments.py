@@ -9,8 +9,7 @@ from sklearn.preprocessing import normalize
 from sklearn.svm import SVC
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from tests.data import libsvm
 
 from .reference import svm_dual_value, svm_feasible, svm_primal

@@ -7,8 +7,7 @@ import pytest
 import scipy.sparse
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax._core.checks import is_valid
 
 from .reference import compiled

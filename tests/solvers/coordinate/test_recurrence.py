@@ -11,8 +11,7 @@ import scipy.sparse
 from jax.flatten_util import ravel_pytree
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax._core.kernels import NEEDS_MARK
 
 from . import cases

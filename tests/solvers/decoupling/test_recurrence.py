@@ -6,8 +6,7 @@ import pytest
 import scipy.sparse
 
 import randprox_jax as rp
-from randprox_jax import functions as fn
-from randprox_jax import operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax.gradients import SAGA, SGD, Exact, LooplessSVRG
 from randprox_jax.randomizers import Importance
 from randprox_jax.solvers._decoupling import SDCA, SDM, SPDHG, Dykstra, Kaczmarz

@@ -1,0 +1,1 @@
+"""Rules that make functions from functions, and the elementary ones that those rules fold."""

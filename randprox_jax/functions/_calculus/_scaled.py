@@ -1,0 +1,54 @@
+"""A positive multiple of a function."""
+
+from collections.abc import Iterator
+
+from jaxtyping import ArrayLike
+
+from ..._core import tree
+from ..._core.checks import Requirement, positive, require_scalar
+from ..._core.dtypes import as_inexact
+from ..._core.types import Constant, Scalar, Step, Vector
+from .._base import Function, require_function
+from .._numerics._scalar import times
+from ._rule import Rule
+
+
+class Scaled(Rule):
+    """factor * fun(x), for a scalar factor above 0. Written `factor * fun`."""
+
+    function: Function
+    factor: Scalar
+
+    def __init__(self, fun: Function, factor: ArrayLike):
+        require_scalar("Scaled: factor", factor)
+        self.function = require_function("Scaled: fun", fun)
+        self.factor = as_inexact(factor)
+
+    def requirements(self) -> Iterator[Requirement]:
+        return positive("Scaled: factor", self.factor)
+
+    def __call__(self, x: Vector) -> Scalar:
+        value = self.function(x)
+        return value if self.is_indicator else self.factor * value
+
+    def finite_part(self, x: Vector) -> Scalar:
+        return self.factor * self.function.finite_part(x)
+
+    def prox(self, v: Vector, step: Step = 1.0) -> Vector:
+        return self.function.prox(v, tree.scale(self.factor, step))
+
+    def grad(self, x: Vector) -> Vector:
+        return tree.scale(self.factor, self.function.grad(x))
+
+    def conjugate(self) -> Function:
+        from ._argument import Dilated
+
+        return Scaled(Dilated(self.function.conjugate(), self.factor), self.factor)
+
+    @property
+    def smoothness(self) -> Constant:
+        return times(self.factor, self.function.smoothness)
+
+    @property
+    def strong_convexity(self) -> Constant:
+        return times(self.factor, self.function.strong_convexity)

@@ -1,0 +1,1 @@
+"""Norms, their powers and their balls."""

@@ -1,0 +1,1 @@
+"""Searches, decompositions and scalar maps from which the proxes are made."""

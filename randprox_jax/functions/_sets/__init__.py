@@ -1,0 +1,1 @@
+"""Indicators of sets, and their conjugates."""
