@@ -10,7 +10,7 @@ import scipy.sparse
 
 import randprox_jax as rp
 from randprox_jax import functions as fn, models, operators as op
-from randprox_jax._core.programs import equations
+from randprox_jax._core.xla.programs import equations
 from randprox_jax.gradients import SAGA, SGD, LooplessSVRG
 from randprox_jax.randomizers import Importance, Minibatch
 

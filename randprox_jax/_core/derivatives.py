@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 
 
 def differentiated_as(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
@@ -15,3 +16,9 @@ def differentiated_as(plain: Callable[..., Any], fast: Callable[..., Any]) -> Ca
     wrapped = eqx.filter_custom_jvp(lambda *args: fast(*args))
     wrapped.def_jvp(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents))
     return wrapped
+
+
+def constant(module: Any) -> Any:
+    """The module, cut off from differentiation."""
+    arrays, rest = eqx.partition(module, eqx.is_inexact_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .dtypes import has_64_bits
-from .tables import entry, with_entry
 from .types import Flag, Index, Indices
+from .xla.tables import entry, with_entry
 
 Carry = TypeVar("Carry")
 

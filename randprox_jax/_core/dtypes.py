@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .devices import with_automatic_axes
-from .memory import in_huge_pages, is_large_host_array
 from .types import Numbers, Vector
+from .xla.memory import in_huge_pages, is_large_host_array
 
 Tree = TypeVar("Tree")
 

@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core import dtypes, tree
-from .._core.batching import either, true_unless_batched
 from .._core.checks import is_valid
 from .._core.types import Flag, Index, Scalar, Vector
+from .._core.xla.batching import either, true_unless_batched
 from ..solvers import State, Stepper, Work
 from . import _certificates, _progress
 from ._history import Recorder

@@ -6,7 +6,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from .._core.shapes import describe, same_shapes
-from .._core.staging import compiled
+from .._core.xla.staging import compiled
 from ..solvers import State, Stepper, Work
 from ._loop import Loop, Settings
 from ._solution import Solution

@@ -13,8 +13,8 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core import dtypes
 from .._core.checks import as_optional_key, is_concrete, require_count, require_scalar, shown
-from .._core.staging import is_transformed
 from .._core.types import Index, Numbers
+from .._core.xla.staging import is_transformed
 from ..checkpoint import Checkpoint
 from ..problem import Groups, Problem, like_terms, merged, parted
 from ..solvers import Solver, State

@@ -11,8 +11,8 @@ from jaxtyping import ArrayLike
 
 from .._core.checks import Checked, shown
 from .._core.shapes import leading_length
-from .._core.tables import take_rows
 from .._core.types import Constant, Indices, Like, Scalar, Step, Vector
+from .._core.xla.tables import take_rows
 from ._entrance import ENTRANCES
 
 

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._core.bursts import Reads
 from .._core.checks import Checked, shown
 from .._core.draws import Draw, Outcomes
 from .._core.types import Constant, Scalar, Vector
+from .._core.xla.bursts import Reads
 from ..problem import Problem
 
 Memory: TypeAlias = PyTree

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .._core import tree
-from .._core.bursts import Reads, reads_of
 from .._core.draws import Draw, Outcomes, joint_outcomes, subset, subset_outcomes
 from .._core.types import Constant, Indices, Scalar, Vector
+from .._core.xla.bursts import Reads, reads_of
 from ..functions import Function
 from ..problem import Problem
 from ._base import Bounds, Oracle

@@ -10,8 +10,8 @@ from .._core import tree
 from .._core.checks import require_count
 from .._core.devices import Layout
 from .._core.draws import Outcomes
-from .._core.tables import Table, take_rows
 from .._core.types import Indices, Scalar, Vector
+from .._core.xla.tables import Table, take_rows
 from ..problem import Problem
 from ._base import Bounds, Estimator, Oracle
 from ._minibatch import Minibatches, SampledOracle

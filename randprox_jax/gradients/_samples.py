@@ -12,8 +12,8 @@ from jaxtyping import Array, PyTree
 
 from .._core import tree
 from .._core.shapes import Space, leading_length
-from .._core.tables import take_rows
 from .._core.types import Constant, Indices, Like, Scalar, Vector
+from .._core.xla.tables import take_rows
 from ..functions import (
     Composed,
     FiniteSum,

@@ -9,21 +9,16 @@ from ._dense import GRAM_SIZE as GRAM_SIZE, Dense as Dense, matrix_domain as mat
 from ._diagonal import Diagonal
 from ._differences import Difference, Gradient, SymmetrizedGradient
 from ._elementary import Identity, Part, Replicate, Rows as Rows
-from ._entries import Entries as Entries, array_module as array_module
 from ._from_function import FromFunction
 from ._graph import Incidence
-from ._selection import Select, SelectGroups, Selection as Selection
-from ._shapes import (
-    as_indices as as_indices,
-    require_parts as require_parts,
-    require_shapes as require_shapes,
-    result_shape as result_shape,
-    with_trailing_axes as with_trailing_axes,
+from ._linalg._entries import Entries as Entries, array_module as array_module
+from ._linalg._gram import (
+    Square as Square,
+    gram as gram,
+    squared_column_norms as squared_column_norms,
 )
-from ._sparse import Sparse as Sparse, SparseRows as SparseRows
-from ._spectrum import (
+from ._linalg._spectrum import (
     Spectrum as Spectrum,
-    constant as constant,
     estimate_eigenvalues as estimate_eigenvalues,
     estimate_spectrum as estimate_spectrum,
     matrix_of as matrix_of,
@@ -33,14 +28,23 @@ from ._spectrum import (
     real_size as real_size,
     top_eigenvalue as top_eigenvalue,
 )
-from ._split import SplitSparse as SplitSparse, Triples as Triples
-from ._stack import Stack
-from ._stated import WithNorm as WithNorm
-from ._symmetric import (
+from ._linalg._symmetric import (
     eigenvalue_range as eigenvalue_range,
     lowest_eigenvalue_found as lowest_eigenvalue_found,
     symmetric_part as symmetric_part,
 )
+from ._selection import Select, SelectGroups, Selection as Selection
+from ._shapes import (
+    as_indices as as_indices,
+    require_parts as require_parts,
+    require_shapes as require_shapes,
+    result_shape as result_shape,
+    with_trailing_axes as with_trailing_axes,
+)
+from ._sparse import Sparse as Sparse, SparseRows as SparseRows
+from ._split import SplitSparse as SplitSparse, Triples as Triples
+from ._stack import Stack
+from ._stated import WithNorm as WithNorm
 from ._transforms import DCT, Fourier, Haar
 
 __all__ = [

@@ -18,9 +18,9 @@ from .._core.types import Constant, Indices, Like, Vector
 from ._base import Diagonalization, Operator
 from ._convert import as_operator
 from ._elementary import Identity, Part
-from ._entries import Entries, Widths, summed
+from ._linalg._entries import Entries, Widths, summed
+from ._linalg._spectrum import Spectrum, diagonal_spectrum
 from ._shapes import most_detailed
-from ._spectrum import Spectrum, diagonal_spectrum
 
 
 def if_known(combine: Callable[..., Any], *facts: Any) -> Any:

@@ -16,9 +16,9 @@ from .._core.dtypes import as_inexact, epsilon, in_common_precision, is_weak
 from .._core.numerics import safe_sqrt
 from .._core.shapes import like_of
 from .._core.types import Constant, Indices, Like, Numbers, Vector
-from ._entries import Entries, Widths
+from ._linalg._entries import Entries, Widths
+from ._linalg._spectrum import Spectrum, estimate_spectrum
 from ._shapes import result_shape
-from ._spectrum import Spectrum, estimate_spectrum
 
 if TYPE_CHECKING:
     from ._sparse import Sparse

@@ -13,12 +13,12 @@ from jaxtyping import Array, ArrayLike, Inexact
 from .._core.dtypes import as_inexact, is_complex
 from .._core.numerics import squared_magnitude
 from .._core.shapes import describe
-from .._core.tables import entry
 from .._core.types import Like
+from .._core.xla.tables import entry
 from ._base import Diagonalization, Operator
-from ._entries import Entries, Widths
+from ._linalg._entries import Entries, Widths
+from ._linalg._spectrum import Spectrum, power_of_two, transform_spectrum
 from ._shapes import as_shape, leading_domain, require_leading_shape, with_trailing_axes
-from ._spectrum import Spectrum, power_of_two, transform_spectrum
 from ._transforms import LeadingFourier
 
 # A kernel with at most this many entries is applied as a sum of shifted copies, without an FFT.

@@ -10,11 +10,11 @@ from .._core import tree
 from .._core.dtypes import as_inexact
 from .._core.numerics import squared_magnitude
 from .._core.shapes import describe
-from .._core.tables import take_rows
 from .._core.types import Constant, Indices, Like
+from .._core.xla.tables import take_rows
 from ._base import Operator
-from ._entries import Entries, Widths
-from ._spectrum import Spectrum, gram_spectrum, power_of_two
+from ._linalg._entries import Entries, Widths
+from ._linalg._spectrum import Spectrum, gram_spectrum, power_of_two
 
 # Up to this many rows or columns, one matrix product and an eigendecomposition beat Lanczos.
 GRAM_SIZE = 1024

@@ -11,13 +11,13 @@ from .._core import tree
 from .._core.dtypes import as_inexact
 from .._core.numerics import squared_magnitude
 from .._core.shapes import broadcasts_to, describe, like_of
-from .._core.tables import take_rows
 from .._core.types import Constant, Indices, Like, Vector
+from .._core.xla.tables import take_rows
 from ._base import Diagonalization, Operator
 from ._elementary import Identity
-from ._entries import Entries, Widths, copied, positions
+from ._linalg._entries import Entries, Widths, copied, positions
+from ._linalg._spectrum import Spectrum, diagonal_spectrum
 from ._shapes import most_detailed
-from ._spectrum import Spectrum, diagonal_spectrum
 
 
 class Diagonal(Operator):

@@ -15,7 +15,8 @@ from .._core.checks import require_count
 from .._core.dtypes import precision
 from .._core.types import Indices, Like
 from ._base import Diagonalization, Operator
-from ._entries import Entries, Widths, positions, summed
+from ._linalg._entries import Entries, Widths, positions, summed
+from ._linalg._spectrum import Spectrum, closed_form
 from ._shapes import (
     as_shape,
     leading_domain,
@@ -24,7 +25,6 @@ from ._shapes import (
     require_shapes,
     with_trailing_axes,
 )
-from ._spectrum import Spectrum, closed_form
 from ._taps import Taps
 from ._transforms import DCT
 

@@ -13,12 +13,12 @@ from .._core import tree
 from .._core.checks import require_count
 from .._core.dtypes import precision, with_precision
 from .._core.shapes import Space, describe, leading_length
-from .._core.tables import put_rows, take_rows
 from .._core.types import Constant, Indices, Like, Vector
+from .._core.xla.tables import put_rows, take_rows
 from ._base import Operator
-from ._entries import Entries, Widths, copied, positions
+from ._linalg._entries import Entries, Widths, copied, positions
+from ._linalg._spectrum import Spectrum
 from ._shapes import require_shapes
-from ._spectrum import Spectrum
 
 
 class Identity(Operator):

@@ -12,10 +12,10 @@ from .._core.checks import Requirement, require_count
 from .._core.dtypes import as_inexact, precision
 from .._core.numerics import squared_magnitude
 from .._core.shapes import describe
-from .._core.tables import take_rows
 from .._core.types import Indices, Like
+from .._core.xla.tables import take_rows
 from ._base import Operator
-from ._entries import Entries, Widths, array_module, summed
+from ._linalg._entries import Entries, Widths, array_module, summed
 from ._shapes import as_indices, leading_domain, require_leading_shape, with_trailing_axes
 from ._taps import Taps
 

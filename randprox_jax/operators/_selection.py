@@ -13,13 +13,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.checks import Requirement, is_concrete
 from .._core.dtypes import precision
-from .._core.tables import take_rows
 from .._core.types import Constant, Indices, Like
+from .._core.xla.tables import take_rows
 from ._base import Diagonalization, Operator
 from ._elementary import Identity
-from ._entries import Entries, Widths
+from ._linalg._entries import Entries, Widths
+from ._linalg._spectrum import Spectrum, squares_spectrum
 from ._shapes import as_indices, as_shape, leading_domain, require_leading_shape, with_trailing_axes
-from ._spectrum import Spectrum, squares_spectrum
 from ._taps import add_rows
 
 

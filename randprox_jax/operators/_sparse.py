@@ -13,13 +13,13 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._core import tree
 from .._core.dtypes import as_inexact
 from .._core.numerics import squared_magnitude
-from .._core.segments import Segments, segment_add, segment_dot
 from .._core.shapes import like_of
-from .._core.tables import take_rows
 from .._core.types import Constant, Indices, Like
+from .._core.xla.segments import Segments, segment_add, segment_dot
+from .._core.xla.tables import take_rows
 from ._base import Operator
 from ._dense import matrix_domain, require_leading_length
-from ._entries import NOWHERE, Entries, Widths, array_module
+from ._linalg._entries import NOWHERE, Entries, Widths, array_module
 
 
 class Sparse(Operator):

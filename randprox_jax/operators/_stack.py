@@ -18,9 +18,9 @@ from .._core.types import Constant, Indices, Like, Vector
 from ._algebra import combine_weights, if_known
 from ._base import Diagonalization, Operator
 from ._convert import as_operator
-from ._entries import Entries, Widths, summed
+from ._linalg._entries import Entries, Widths, summed
+from ._linalg._spectrum import Spectrum, transform_spectrum
 from ._shapes import most_detailed, require_parts
-from ._spectrum import Spectrum, transform_spectrum
 from ._stated import norm_requirements, stated_spectrum
 
 

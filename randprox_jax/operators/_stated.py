@@ -10,8 +10,8 @@ from .._core.checks import Requirement, nonnegative, require_scalar
 from .._core.dtypes import as_inexact
 from .._core.types import Constant, Indices, Like, Vector
 from ._base import Diagonalization, Operator
-from ._entries import Entries, Widths
-from ._spectrum import Spectrum
+from ._linalg._entries import Entries, Widths
+from ._linalg._spectrum import Spectrum
 
 
 def stated_spectrum(norm: Float[Array, ""], exact: Spectrum | None) -> Spectrum:

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
-from .._core.tables import entry, take_rows, with_entry
 from .._core.types import Indices, Like
+from .._core.xla.tables import entry, take_rows, with_entry
 from ._base import Operator
 from ._shapes import leading_domain, require_leading_shape, with_trailing_axes
 

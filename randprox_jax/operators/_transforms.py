@@ -15,8 +15,8 @@ from .._core.dtypes import is_complex
 from .._core.shapes import Space, describe
 from .._core.types import Constant, Like
 from ._base import Operator
+from ._linalg._spectrum import Spectrum
 from ._shapes import as_shape, leading_domain, require_leading_shape, require_shapes
-from ._spectrum import Spectrum
 
 
 class Orthogonal(Operator):

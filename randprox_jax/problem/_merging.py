@@ -12,8 +12,8 @@ from jaxtyping import PyTree
 
 from .._core.checks import Requirement, is_valid
 from .._core.shapes import Space
-from .._core.staging import staged
 from .._core.types import Like, Vector
+from .._core.xla.staging import staged
 from ..functions import Function, SeparableSum, Stacked, Terms
 from ..operators import Operator
 from ._blocks import Blocks

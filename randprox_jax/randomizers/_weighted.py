@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._core import tree
+from .._core.categorical import Lottery
 from .._core.checks import Requirement, probability
 from .._core.draws import Outcomes, require_listable
 from .._core.dtypes import as_inexact, with_precision
-from .._core.lottery import Lottery
 from .._core.shapes import describe
 from .._core.types import Constant, Indices, Vector
 from ..functions import SeparableSum

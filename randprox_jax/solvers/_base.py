@@ -12,14 +12,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Real
 
 from .._core import tree
-from .._core.batching import true_unless_batched
-from .._core.bursts import Reads
 from .._core.checks import Checked, Requirement
 from .._core.derivatives import differentiated_as
 from .._core.draws import Draw, Outcomes, TooManyOutcomesError
 from .._core.dtypes import has_64_bits
-from .._core.loops import apply_by_cases, run_draws
 from .._core.types import Constant, Index, Numbers, Step, Vector
+from .._core.xla.batching import true_unless_batched
+from .._core.xla.bursts import Reads
+from .._core.xla.loops import apply_by_cases, run_draws
 from ..problem import Blocks, Problem
 from ._guarantee import Guarantee
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Int, PyTree
 from .._core import dtypes, tree
 from .._core.checks import Requirement
 from .._core.numerics import safe_divide
-from .._core.staging import staged
 from .._core.types import Numbers, Scalar, Vector
+from .._core.xla.staging import staged
 from ..gradients import Memory
 from ..problem import Problem
 from ._base import Pair

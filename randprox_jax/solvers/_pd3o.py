@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._core import tree
 from .._core.checks import Requirement
 from .._core.dtypes import with_precision
-from .._core.staging import staged
 from .._core.types import Numbers, Scalar, Vector
+from .._core.xla.staging import staged
 from ..gradients import Memory, term_count
 from ..problem import Blocks, Problem
 from ..randomizers import Identity

@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core import tree
-from .._core.programs import Program
 from .._core.types import Index
+from .._core.xla.programs import Program
 from ..solvers import State, Stepper
 from ._claim import Claim
 from ._devices import spread

@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend import core as jex
 from jaxtyping import Array, PyTree
 
-from .._core.programs import Program
+from .._core.xla.programs import Program
 
 _ENTRYWISE = {
     "add", "add_any", "and", "clamp", "div", "eq", "ge", "gt", "le", "lt", "max", "min", "mul",

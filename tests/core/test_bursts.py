@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from randprox_jax._core.bursts import after_touching, reads_of
-from randprox_jax._core.loops import run_draws
-from randprox_jax._core.programs import Program
-from randprox_jax._core.tables import take_rows
+from randprox_jax._core.xla.bursts import after_touching, reads_of
+from randprox_jax._core.xla.loops import run_draws
+from randprox_jax._core.xla.programs import Program
+from randprox_jax._core.xla.tables import take_rows
 
 random = np.random.default_rng(0)
 MATRIX = random.normal(size=(8192, 70))

@@ -17,7 +17,7 @@ import scipy.sparse
 
 import randprox_jax as rp
 from randprox_jax import functions as fn
-from randprox_jax._core.kernels import NEEDS_MARK, as_one_kernel
+from randprox_jax._core.xla.kernels import NEEDS_MARK, as_one_kernel
 
 ROWS, COLUMNS = 20_011, 61
 

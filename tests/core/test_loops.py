@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from randprox_jax._core import tree
-from randprox_jax._core.batching import when
 from randprox_jax._core.draws import Coin
-from randprox_jax._core.loops import run_draws
-from randprox_jax._core.segments import Segments, segment_add, segment_dot
-from randprox_jax._core.tables import Table, take_rows
+from randprox_jax._core.xla.batching import when
+from randprox_jax._core.xla.loops import run_draws
+from randprox_jax._core.xla.segments import Segments, segment_add, segment_dot
+from randprox_jax._core.xla.tables import Table, take_rows
 
 STEPS, MEMBERS = 40, 5
 random = np.random.default_rng(0)

@@ -14,7 +14,7 @@ from randprox_jax._core.orders import shuffled_cycles
 from randprox_jax.driver._auto import _openings
 from randprox_jax.driver._auto._ascent import dual_ascent
 from randprox_jax.driver._auto._descent import line_search
-from randprox_jax.driver._auto._gram import gram
+from randprox_jax.operators._linalg._gram import gram
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow

@@ -8,7 +8,7 @@ import scipy.sparse
 
 import randprox_jax as rp
 from randprox_jax import functions as fn, models, operators as op
-from randprox_jax._core.programs import equations
+from randprox_jax._core.xla.programs import equations
 
 RANDOM = np.random.default_rng(0)
 A, B = RANDOM.normal(size=(40, 12)), RANDOM.normal(size=40)

@@ -13,7 +13,7 @@ import scipy.sparse
 
 import randprox_jax as rp
 from randprox_jax import PD3O, CondatVu, functions as fn, operators as op, randomizers
-from randprox_jax._core.programs import Program
+from randprox_jax._core.xla.programs import Program
 from randprox_jax.gradients import SAGA, SGD, LooplessSVRG
 from tests.data import libsvm
 from tests.gradients.shared import ESTIMATORS, L_MAX, MU, A, B, N, quickly

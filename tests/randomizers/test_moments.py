@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 import randprox_jax as rp
 from randprox_jax import functions as fn
 from randprox_jax._core import tree
-from randprox_jax._core.lottery import Lottery
+from randprox_jax._core.categorical import Lottery
 from randprox_jax.problem import Blocks
 from randprox_jax.randomizers import (
     Bernoulli,

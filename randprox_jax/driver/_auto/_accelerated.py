@@ -21,9 +21,9 @@ from jaxtyping import PRNGKeyArray
 
 from ..._core import dtypes, tree
 from ..._core.draws import Draw, Outcomes, certain
-from ..._core.loops import repeat
-from ..._core.staging import staged
 from ..._core.types import Index, Numbers, Scalar, Step, Vector
+from ..._core.xla.loops import repeat
+from ..._core.xla.staging import staged
 from ...functions import Function, SquaredNorm, Sum, unscaled
 from ...problem import Blocks, Problem
 from ...solvers import Stepper, Work

@@ -14,17 +14,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._core import dtypes
+from ..._core.derivatives import constant
 from ..._core.draws import Draw
-from ..._core.kernels import as_one_kernel
 from ..._core.orders import draw_seed, shuffled_cycles
-from ..._core.staging import staged
-from ..._core.tables import Table, entry, take_rows
 from ..._core.types import Index, Indices, Numbers
-from ...operators import Dense, Operator, Sparse, constant
+from ..._core.xla.kernels import as_one_kernel
+from ..._core.xla.staging import staged
+from ..._core.xla.tables import Table, entry, take_rows
+from ...operators import Dense, Operator, Sparse, squared_column_norms
 from ...problem import Problem
 from ...solvers import Stepper
 from ._classifiers import Entries, quadratic_part, ridge_weights
-from ._gram import squared_column_norms
 from ._scaling import filled, typical
 
 Rows = Float[Array, " rows"]

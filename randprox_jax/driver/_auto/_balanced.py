@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from ..._core import tree
+from ..._core.derivatives import constant
 from ..._core.draws import Draw
 from ..._core.numerics import safe_divide
 from ..._core.types import Constant, Index, Numbers, Scalar, Step, Vector
-from ...operators import constant
 from ...problem import Problem
 from ...randomizers import Bernoulli
 from ...solvers import RandProxState, RandProxStepper, Solver, Stepper, Work

@@ -1,7 +1,7 @@
 """Which deterministic method suits a problem, from its types and shapes alone."""
 
 from ..._core import dtypes, tree
-from ..._core.staging import staged
+from ..._core.xla.staging import staged
 from ...operators import Difference, Gradient, Identity, Operator
 from ...problem import Problem
 from ._diagonal import Diagonal

@@ -11,10 +11,10 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._core import tree
-from ..._core.batching import either
+from ..._core.derivatives import constant
 from ..._core.draws import Draw
 from ..._core.types import Flag, Index, Numbers, Step
-from ...operators import constant
+from ..._core.xla.batching import either
 from ...problem import Problem
 from ...solvers import State, Stepper, Work
 from ._choice import deterministic_method

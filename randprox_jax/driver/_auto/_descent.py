@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from ..._core import dtypes
 from ..._core.types import Flag, Scalar
+from ...operators import Square
 from ._classifiers import Entries
-from ._gram import Square
 
 # Up to this length, a step does not amplify the errors of an unrolled derivative.
 _LONGEST_STEP = 2.0

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._core import tree
+from ..._core.derivatives import constant
 from ..._core.draws import Draw, Outcomes
-from ..._core.staging import staged
 from ..._core.types import Index, Numbers, Step, Vector
+from ..._core.xla.staging import staged
 from ...functions import Function, is_scalar
-from ...operators import Operator, combine_weights, constant
+from ...operators import Operator, combine_weights
 from ...problem import Blocks, Problem
 from ...solvers import Solver, State, Stepper, Work
 from ._balance import first_weight

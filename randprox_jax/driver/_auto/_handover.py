@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from ..._core import tree
-from ..._core.batching import true_unless_batched
 from ..._core.draws import Draw
 from ..._core.types import Flag, Index, Numbers, Step, Vector
+from ..._core.xla.batching import true_unless_batched
 from ...problem import Problem
 from ...solvers import State, Stepper, Work
 from ._scaling import added

@@ -14,10 +14,9 @@ from ..._core import tree
 from ..._core.derivatives import differentiated_as
 from ..._core.types import Like, Vector
 from ...functions import Function, LeastSquares, Quadratic, Sum
-from ...operators import Dense, Operator, Sparse
+from ...operators import Dense, Operator, Sparse, gram
 from ...problem import Problem
 from .._quadratics import hessian_at, is_affine
-from ._gram import gram
 from ._scaling import LinearMap
 
 Square = Float[Array, "d d"]

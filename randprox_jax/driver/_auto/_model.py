@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from ..._core import tree
-from ..._core.batching import either
 from ..._core.types import Index, Vector
+from ..._core.xla.batching import either
 from ...functions import Function
 from .._quadratics import is_quadratic
 from ._matrices import Square, product

@@ -16,18 +16,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._core import dtypes, tree
-from ..._core.batching import either
+from ..._core.derivatives import constant
 from ..._core.draws import Draw, Outcomes, certain
-from ..._core.staging import staged
 from ..._core.types import Flag, Numbers, Scalar, Step
+from ..._core.xla.batching import either
+from ..._core.xla.staging import staged
 from ...functions import Function
-from ...operators import constant
+from ...operators import Square, gram, squared_column_norms
 from ...problem import Problem
 from ...solvers import Stepper
 from .._quadratics import is_quadratic
 from ._classifiers import Entries, loss_weight, plain_steps, quadratic_part, ridge_weights
 from ._descent import inverse, line_search
-from ._gram import Square, gram, squared_column_norms
 from ._scaling import filled, typical
 
 PerTerm = tuple[Array, ...]

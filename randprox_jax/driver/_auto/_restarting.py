@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._core import tree
-from ..._core.batching import true_unless_batched
+from ..._core.derivatives import constant
 from ..._core.draws import Draw
 from ..._core.types import Constant, Index, Numbers, Scalar, Step, Vector
-from ...operators import constant
+from ..._core.xla.batching import true_unless_batched
 from ...problem import Problem
 from ...solvers import Solver, State, Stepper, Work
 from .._stopping import steps_to_next_check

@@ -19,13 +19,13 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from ..._core import dtypes, tree
-from ..._core.batching import true_unless_batched
 from ..._core.checks import derived
+from ..._core.derivatives import constant
 from ..._core.draws import Draw, Outcomes, certain
-from ..._core.loops import repeat
 from ..._core.types import Flag, Index, Numbers, Step, Vector
+from ..._core.xla.batching import true_unless_batched
+from ..._core.xla.loops import repeat
 from ...gradients import term_count
-from ...operators import constant
 from ...problem import Blocks, Problem
 from ...solvers import Stepper, Work
 from .._quadratics import is_quadratic

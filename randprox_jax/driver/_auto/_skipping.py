@@ -15,14 +15,14 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from ..._core import dtypes, tree
-from ..._core.batching import true_unless_batched
+from ..._core.derivatives import constant
 from ..._core.draws import Coin, Draw
-from ..._core.loops import repeat
-from ..._core.staging import staged
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
+from ..._core.xla.batching import true_unless_batched
+from ..._core.xla.loops import repeat
+from ..._core.xla.staging import staged
 from ...functions import Function, Zero
 from ...gradients import term_count
-from ...operators import constant
 from ...problem import Blocks, Problem
 from ...randomizers import Bernoulli
 from ...solvers import RandProx, RandProxState, RandProxStepper, Stepper, Work, is_round

@@ -19,8 +19,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._core import tree
-from ..._core.staging import compiled
 from ..._core.types import Like, Vector
+from ..._core.xla.staging import compiled
 from ...checkpoint import CheckpointError, Save, Team, agree, irregular, kinds, named, sketches
 from ...gradients import Estimator
 from ...problem import Problem

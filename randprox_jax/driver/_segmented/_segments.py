@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._core.staging import compiled
 from ..._core.types import Vector
+from ..._core.xla.staging import compiled
 from ...solvers import State, Stepper
 from .._loop import RUNNING, Course, Loop, Schedule, Settings
 from .._run import prepared

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._core import tree
+from ..._core.derivatives import constant
 from ..._core.dtypes import epsilon, precision
 from ..._core.numerics import safe_divide, safe_sqrt, squared_magnitude
 from ..._core.types import Constant, Like, Scalar, Step, Vector
-from ...operators import Operator, as_operator, constant
+from ...operators import Operator, as_operator
 from .._base import Function, require_function
 from .._numerics._refinement import refined
 from .._numerics._scalar import times

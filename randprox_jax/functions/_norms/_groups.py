@@ -11,8 +11,8 @@ from ..._core import tree
 from ..._core.checks import Requirement, nonnegative, require_scalar
 from ..._core.dtypes import as_inexact
 from ..._core.shapes import leading_length
-from ..._core.tables import take_rows
 from ..._core.types import Flag, Indices, Like, Scalar, Step, Vector
+from ..._core.xla.tables import take_rows
 from .._base import Function
 from .._calculus._sublinear import Sublinear, rounding
 from .._numerics._partitions import Axes, Listed, Partition, Whole

@@ -16,9 +16,9 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..._core import tree
-from ..._core.kernels import as_one_kernel
-from ..._core.tables import entry, with_entry
 from ..._core.types import Flag, Index, Scalar
+from ..._core.xla.kernels import as_one_kernel
+from ..._core.xla.tables import entry, with_entry
 
 
 class Pool(NamedTuple):

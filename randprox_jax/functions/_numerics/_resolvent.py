@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..._core import tree
+from ..._core.derivatives import constant
 from ..._core.dtypes import epsilon, is_complex
 from ..._core.numerics import safe_divide
 from ..._core.shapes import Space, same_shapes
@@ -26,7 +27,6 @@ from ...operators import (
     Identity,
     Operator,
     Sparse,
-    constant,
     matrix_of,
     on_real_coordinates,
     power_of_two,

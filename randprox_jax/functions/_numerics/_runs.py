@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..._core.kernels import NEEDS_MARK
+from ..._core.xla.kernels import NEEDS_MARK
 from ._pools import isotonic_jumps, taut_string_jumps
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from ..._core.tables import take_rows
 from ..._core.types import Index, Indices
+from ..._core.xla.tables import take_rows
 
 
 class Recipe(eqx.Module):

@@ -18,8 +18,8 @@ from ..._core.checks import Requirement, positive
 from ..._core.dtypes import as_inexact, epsilon
 from ..._core.roots import increasing_root
 from ..._core.shapes import broadcasts_to
-from ..._core.tables import take_rows
 from ..._core.types import Indices, Like, Numbers
+from ..._core.xla.tables import take_rows
 from .._base import Function
 from .._numerics._scalar import magnitude
 from ._cone import Column, CurvedCone, Mask, Points, joined, squares

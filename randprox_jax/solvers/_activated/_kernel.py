@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..._core import tree
-from ..._core.batching import when
 from ..._core.draws import Coin, Draw, Outcomes, certain, on_heads, subset, subset_outcomes
-from ..._core.tables import Table, take_rows
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
+from ..._core.xla.batching import when
+from ..._core.xla.tables import Table, take_rows
 from ...functions import Function
 from ...problem import Problem
 from .._base import Conditions, Pair, Stepper, Work

@@ -11,8 +11,8 @@ from jaxtyping import ArrayLike
 from ..._core.checks import Requirement, positive, require_count, require_scalar
 from ..._core.dtypes import as_inexact, as_optional_inexact, with_precision
 from ..._core.numerics import safe_divide
-from ..._core.staging import staged
 from ..._core.types import Scalar
+from ..._core.xla.staging import staged
 from ...functions import Function
 from ...operators import Identity
 from ...problem import Blocks, Problem

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._core.batching import true_unless_batched
-from ..._core.tables import entry, with_entry
 from ..._core.types import Index
+from ..._core.xla.batching import true_unless_batched
+from ..._core.xla.tables import entry, with_entry
 from ._flat import Flat, read
 
 Carry = TypeVar("Carry")

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._core import tree
-from ..._core.tables import entry, take_rows
 from ..._core.types import Like, Vector
+from ..._core.xla.tables import entry, take_rows
 
 Flat = Float[Array, " entries"]
 

@@ -13,8 +13,8 @@ from ..._core import tree
 from ..._core.derivatives import differentiated_as
 from ..._core.draws import Outcomes, below, require_listable
 from ..._core.shapes import Space
-from ..._core.tables import with_entry
 from ..._core.types import Index, Numbers, Scalar, Step, Vector
+from ..._core.xla.tables import with_entry
 from ...problem import Problem
 from .._base import Conditions, Pair, Stepper, Work
 from ._columns import Entry, Pick, SparseColumns

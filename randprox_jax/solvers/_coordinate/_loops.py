@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._core.derivatives import differentiated_as
-from ..._core.programs import Program
 from ..._core.types import Index
+from ..._core.xla.programs import Program
 
 Carry = TypeVar("Carry")
 

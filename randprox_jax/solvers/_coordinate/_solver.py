@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from ..._core import dtypes, tree
 from ..._core.checks import Requirement, positive
 from ..._core.shapes import describe
-from ..._core.staging import staged
 from ..._core.types import Like, Numbers, Step
+from ..._core.xla.staging import staged
 from ...functions import fitted
 from ...operators import Operator, Stack, as_operator
 from ...problem import Problem

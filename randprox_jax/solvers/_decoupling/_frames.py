@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._core import dtypes, tree
 from ..._core.checks import Requirement
+from ..._core.derivatives import constant
 from ..._core.numerics import safe_divide
 from ..._core.types import Flag, Index, Like, Scalar
 from ...functions import Function, Point, SeparableSum, _as_matrix
@@ -23,7 +24,6 @@ from ...operators import (
     Sparse,
     WithNorm,
     _algebra,
-    constant,
     power_of_two,
 )
 from ...problem import Blocks, Problem

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._core.dtypes import as_optional_inexact
-from ..._core.staging import staged
 from ..._core.types import Scalar
+from ..._core.xla.staging import staged
 from ...functions import Function, SquaredNorm
 from ...problem import Blocks, Problem
 from ...randomizers import Identity, Importance, Randomizer

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._core import tree
 from ..._core.draws import Draw, Outcomes
-from ..._core.tables import entry
 from ..._core.types import Constant, Index, Numbers, Scalar, Step, Vector
+from ..._core.xla.tables import entry
 from ...gradients import Memory
 from ...operators import Operator
 from ...problem import Blocks, Problem

@@ -9,7 +9,7 @@ from ..._core.checks import Requirement, require_scalar
 from ..._core.devices import Layout
 from ..._core.dtypes import with_precision
 from ..._core.shapes import leading_length
-from ..._core.staging import staged
+from ..._core.xla.staging import staged
 from ...functions import Point
 from ...gradients import Estimator, Exact
 from ...problem import Problem

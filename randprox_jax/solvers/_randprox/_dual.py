@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._core import tree
-from ..._core.batching import when
 from ..._core.derivatives import differentiated_as
 from ..._core.draws import Draw
-from ..._core.loops import repeat
-from ..._core.tables import Table, entry, take_rows
 from ..._core.types import Index, Indices, Scalar, Step, Vector
+from ..._core.xla.batching import when
+from ..._core.xla.loops import repeat
+from ..._core.xla.tables import Table, entry, take_rows
 from ...functions import Function, SeparableSum
 from ...operators import Operator, Replicate
 from ...problem import Blocks

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core import tree
-from ..._core.bursts import Reads, reads_of
 from ..._core.draws import Draw, Outcomes, all_heads, joint_outcomes, on_heads
 from ..._core.types import Constant, Numbers, Scalar, Step, Vector
+from ..._core.xla.bursts import Reads, reads_of
 from ...functions import Function
 from ...gradients import Memory, Oracle
 from ...problem import Blocks, Problem

@@ -7,8 +7,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._core.checks import Requirement, positive, require_scalar
 from ..._core.dtypes import as_optional_inexact, with_precision
-from ..._core.staging import staged
 from ..._core.types import Scalar
+from ..._core.xla.staging import staged
 from ...gradients import Estimator, Exact, require_estimator
 from ...problem import Blocks, Problem
 from ...randomizers import Identity, Randomizer, require_randomizer

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from ..._core.checks import Requirement, positive, probability, require_scalar
 from ..._core.dtypes import as_optional_inexact
-from ..._core.staging import staged
 from ..._core.types import Scalar
+from ..._core.xla.staging import staged
 from ...gradients import Estimator, Exact
 from ...problem import Problem
 from ...randomizers import Bernoulli, Identity, Randomizer, require_randomizer

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._core.checks import require_count
-from ..._core.staging import staged
+from ..._core.xla.staging import staged
 from ...problem import Blocks, Problem
 from ...randomizers import Minibatch
 from .._base import Stepper

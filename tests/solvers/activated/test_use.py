@@ -7,7 +7,7 @@ import pytest
 
 import randprox_jax as rp
 from randprox_jax import functions as fn, operators as op
-from randprox_jax._core.programs import equations
+from randprox_jax._core.xla.programs import equations
 from randprox_jax.solvers._activated import ActivatedDouglasRachford
 from tests.problems import LABELS, PROBLEMS, A, B
 from tests.solvers.contract import assert_advance_is_apply

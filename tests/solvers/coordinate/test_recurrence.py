@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 import randprox_jax as rp
 from randprox_jax import functions as fn, operators as op
-from randprox_jax._core.kernels import NEEDS_MARK
+from randprox_jax._core.xla.kernels import NEEDS_MARK
 
 from . import cases
 from .cases import DENSE, HOLES, LABELS, RAGGED, X0, N

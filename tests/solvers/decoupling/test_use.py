@@ -8,7 +8,7 @@ import scipy.sparse
 
 import randprox_jax as rp
 from randprox_jax import functions as fn, operators as op
-from randprox_jax._core.programs import Program
+from randprox_jax._core.xla.programs import Program
 from randprox_jax.gradients import SAGA
 from randprox_jax.randomizers import Bernoulli, Importance, Minibatch, NaturalCompression
 from randprox_jax.solvers._decoupling import SDCA, SDM, SPDHG, Dykstra, Kaczmarz

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._core.checks import is_concrete
+from ..._core.checks import is_concrete
 
 # The row and column of a triple that only fills space.
 NOWHERE = 1 << 30

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from ..draws import Coin, Draw, coins, is_coin
+from ..types import Index
 from .batching import either, true_unless_batched
 from .bursts import Reads, after_touching
-from .draws import Coin, Draw, coins, is_coin
 from .kernels import as_one_kernel
 from .tables import entry, keep_if
-from .types import Index
 
 Carry = TypeVar("Carry")
 

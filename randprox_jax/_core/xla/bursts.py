@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from .devices import is_spread
+from ..devices import is_spread
+from ..types import Flag, Index, Indices
 from .tables import entry
-from .types import Flag, Index, Indices
 
 _ROWS_IN_A_BURST = 32
 _LINE_BYTES = 64

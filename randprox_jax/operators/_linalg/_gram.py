@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._core.batching import batched_as
-from ..._core.kernels import as_one_kernel
-from ..._core.tables import entry, with_entry
 from ..._core.types import Index
-from ...operators import Dense, Sparse
+from ..._core.xla.batching import batched_as
+from ..._core.xla.kernels import as_one_kernel
+from ..._core.xla.tables import entry, with_entry
+from .._dense import Dense
+from .._sparse import Sparse
 
 Square = Float[Array, "d d"]
 Weights = Float[Array, " rows"]

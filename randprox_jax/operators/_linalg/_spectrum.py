@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Inexact
 
-from .._core import dtypes, tree
-from .._core.numerics import safe_divide
-from .._core.types import Constant, Like, Vector
+from ..._core import dtypes, tree
+from ..._core.derivatives import constant
+from ..._core.numerics import safe_divide
+from ..._core.types import Constant, Like, Vector
 
 # Up to this many rows or columns, forming the Gram matrix costs about as much as Lanczos.
 _GRAM_SIZE = 128
@@ -158,12 +159,6 @@ def estimate_eigenvalues(operator: Any, like: Like) -> EigenvalueRange:
         ritz = _ritz_values(apply, zero)
         bounds = EigenvalueRange(0.0, ritz[-1] / (1 - _MARGIN), ritz[0])
     return jax.lax.stop_gradient(bounds)
-
-
-def constant(module: Any) -> Any:
-    """The module, cut off from differentiation."""
-    arrays, rest = eqx.partition(module, eqx.is_inexact_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
 def _prepared(operator: Any, like: Like) -> tuple[Any, Vector]:

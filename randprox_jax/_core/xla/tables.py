@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from . import tree
-from .derivatives import differentiated_as
-from .devices import is_spread
-from .types import Flag, Index, Indices
+from .. import tree
+from ..derivatives import differentiated_as
+from ..devices import is_spread
+from ..types import Flag, Index, Indices
 
 Tree = TypeVar("Tree")
 

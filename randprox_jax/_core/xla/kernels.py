@@ -14,8 +14,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
+from ..derivatives import differentiated_as
 from .batching import batched_as
-from .derivatives import differentiated_as
 from .programs import Program
 
 Carry = TypeVar("Carry")

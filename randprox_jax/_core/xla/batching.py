@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from . import tree
-from .derivatives import differentiated_as
+from .. import tree
+from ..derivatives import differentiated_as
+from ..types import Flag, Index
 from .programs import Program
-from .types import Flag, Index
 
 Carry = TypeVar("Carry")
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
-from .checks import Checked, enforce
+from ..checks import Checked, enforce
 
 Staged = TypeVar("Staged", bound=Callable[..., Any])
 

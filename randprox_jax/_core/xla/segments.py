@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
+from ..derivatives import differentiated_as
+from ..types import Index, Indices
 from .batching import true_unless_batched
-from .derivatives import differentiated_as
 from .tables import entry, with_entry
-from .types import Index, Indices
 
 
 class Segments(eqx.Module):

@@ -9,18 +9,18 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Array
 
-from .._core import tree
-from .._core.batching import either
-from .._core.checks import is_concrete
-from .._core.dtypes import as_inexact, epsilon, is_weak
-from .._core.types import Constant
-from ._base import Operator
-from ._dense import GRAM_SIZE, Dense
-from ._diagonal import Diagonal
+from ..._core import tree
+from ..._core.checks import is_concrete
+from ..._core.dtypes import as_inexact, epsilon, is_weak
+from ..._core.types import Constant
+from ..._core.xla.batching import either
+from .._base import Operator
+from .._dense import GRAM_SIZE, Dense
+from .._diagonal import Diagonal
+from .._sparse import Sparse
+from .._stated import WithNorm
 from ._entries import summed
-from ._sparse import Sparse
 from ._spectrum import EigenvalueRange, estimate_eigenvalues
-from ._stated import WithNorm
 
 
 def symmetric_part(P: Operator) -> Operator:

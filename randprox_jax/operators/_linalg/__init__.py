@@ -1,0 +1,1 @@
+"""Norms, spectra, explicit matrices and factorizations of linear maps."""
