@@ -13,19 +13,9 @@ from . import (
     randomizers,
     verify,
 )
+from .auto import Auto
 from .checkpoint import Checkpoint, CheckpointError
-from .driver import (
-    Auto,
-    Balanced,
-    Equilibrated,
-    ImplicitAdjoint,
-    Restarted,
-    Result,
-    Solution,
-    SolveError,
-    UnrolledAdjoint,
-    solve,
-)
+from .driver import ImplicitAdjoint, Result, Solution, SolveError, UnrolledAdjoint, solve
 from .problem import Problem
 from .solvers import (
     ADMM,
@@ -37,11 +27,13 @@ from .solvers import (
     SPDHG,
     ActivatedDouglasRachford,
     Averaged,
+    Balanced,
     ChambollePock,
     CondatVu,
     CoordinatePrimalDual,
     DavisYin,
     Dykstra,
+    Equilibrated,
     Guarantee,
     Kaczmarz,
     LiCoSGD,
@@ -58,6 +50,7 @@ from .solvers import (
     RandProxLC,
     RandProxMinibatch,
     RandProxSkip,
+    Restarted,
     Scaffnew,
     Solver,
     Stepper,

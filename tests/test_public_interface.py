@@ -10,7 +10,7 @@ from pathlib import Path
 import randprox_jax as rp
 from docs.interface import MEMBERS, RETURNED, exports, members
 from randprox_jax.driver._history import History
-from randprox_jax.driver._solution import Stats
+from randprox_jax.driver._stats import Stats
 
 PINNED = Path(__file__).with_name("public_interface.txt")
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from .. import gradients, randomizers, solvers
-from ..driver import Auto
+from ..auto import Auto
 from ..functions import LeastSquares, SquaredNorm
 from ..problem import Problem
 from ..solvers import Solver

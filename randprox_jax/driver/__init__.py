@@ -2,22 +2,14 @@
 
 from ._adjoints import ImplicitAdjoint, UnrolledAdjoint
 from ._adjoints._base import Adjoint
-from ._auto import Auto, Balanced, Equilibrated, Restarted
 from ._result import Result, SolveError
 from ._segmented._identity import term_answers
 from ._solution import Solution
 from ._solve import solve
-from ._trial import Examiner, Residual
 
 __all__ = [
     "Adjoint",
-    "Auto",
-    "Balanced",
-    "Equilibrated",
-    "Examiner",
     "ImplicitAdjoint",
-    "Residual",
-    "Restarted",
     "Result",
     "Solution",
     "SolveError",

@@ -13,13 +13,22 @@ from .._core import dtypes, tree
 from .._core.checks import is_valid
 from .._core.types import Flag, Index, Scalar, Vector
 from .._core.xla.batching import either, true_unless_batched
+from .._optimality import (
+    Examiner,
+    Tolerance,
+    Trial,
+    Verdict,
+    can_be_unbounded,
+    default_max_steps,
+    proofs,
+    steps_to_next_check,
+)
 from ..solvers import State, Stepper, Work
-from . import _certificates, _progress
+from . import _progress
 from ._history import Recorder
 from ._result import Result
-from ._solution import Solution, Stats
-from ._stopping import Tolerance, Verdict, default_max_steps, steps_to_next_check
-from ._trial import Examiner, Trial
+from ._solution import Solution
+from ._stats import Stats
 
 RUNNING = -1
 _MOST_STRETCH = 1e6
@@ -139,8 +148,8 @@ class Loop(eqx.Module):
             1,
             _MOST_STRETCH,
         )
-        proofs = self._proofs(check, course, state, trial)
-        result = self._result(state, trial, (primal, dual), done, proofs)
+        proven = self._proofs(check, course, state, trial)
+        result = self._result(state, trial, (primal, dual), done, proven)
         checked = Course(
             state=state,
             x=trial.x,
@@ -206,7 +215,7 @@ class Loop(eqx.Module):
                 is_doubted, lambda: self.examiner.needs_no_force(trial), lambda: ~is_doubted
             )
             dual = dual._replace(is_met=dual.is_met & rests)
-        if trial.u is None or not (problem.has("h") and _certificates.can_be_unbounded(problem)):
+        if trial.u is None or not (problem.has("h") and can_be_unbounded(problem)):
             return primal, dual
         # Under a linear term, the size of the data grows with the step that measured it.
         is_in_doubt = primal.only_vanished & ~dual.only_vanished
@@ -225,7 +234,7 @@ class Loop(eqx.Module):
 
         def attempt() -> tuple[Flag, Flag]:
             drift = tree.subtract((state.x, trial.u), (before.state.x, before.u))
-            return _certificates.proofs(problem, trial, drift, *self.stepper.trial_steps(state))
+            return proofs(problem, trial, drift, *self.stepper.trial_steps(state))
 
         is_due = (check > 0) & (check % _CHECKS_PER_CERTIFICATE == 0)
         return lax.cond(is_due, attempt, lambda: (no, no))

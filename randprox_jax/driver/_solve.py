@@ -15,18 +15,18 @@ from .._core import dtypes
 from .._core.checks import as_optional_key, is_concrete, require_count, require_scalar, shown
 from .._core.types import Index, Numbers
 from .._core.xla.staging import is_transformed
+from .._optimality import Tolerance
+from ..auto import Auto
 from ..checkpoint import Checkpoint
 from ..problem import Groups, Problem, like_terms, merged, parted
 from ..solvers import Solver, State
 from ._adjoints import Adjoint, ImplicitAdjoint, Run
 from ._adjoints._base import without_tangents
-from ._auto import Auto
 from ._loop import Settings
 from ._result import Result, SolveError
 from ._run import first_state, run_loop
 from ._segmented import run_with_checkpoints, run_with_progress
 from ._solution import Solution
-from ._stopping import Tolerance
 
 _HISTORY_SIZE = 256
 

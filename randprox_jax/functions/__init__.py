@@ -40,7 +40,7 @@ from ._norms._total_variation import MonotoneCone, TotalVariation1D
 from ._numerics._partitions import Listed as Listed, Whole as Whole
 from ._numerics._resolvent import NormalEquations as NormalEquations, resolve as resolve
 from ._numerics._terms import Terms as Terms
-from ._sets._affine import AffineSet, Range, _as_matrix as _as_matrix
+from ._sets._affine import AffineSet, Range, as_matrix as as_matrix
 from ._sets._boxes import Box, NonNegative, NonPositive
 from ._sets._exponential_cone import DualExponentialCone, ExponentialCone
 from ._sets._graph import Graph

@@ -1,6 +1,5 @@
 """Linear operators: the K of f(x) + g(x) + h(Kx)."""
 
-from . import _algebra as _algebra
 from ._algebra import Adjoint as Adjoint, Scaled as Scaled, combine_weights as combine_weights
 from ._base import Operator
 from ._convert import as_operator

@@ -1,7 +1,7 @@
 """The interface of a method, and the tuned loop that every method inherits."""
 
 import abc
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Real
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core import tree
 from .._core.checks import Checked, Requirement
 from .._core.derivatives import differentiated_as
 from .._core.draws import Draw, Outcomes, TooManyOutcomesError
-from .._core.dtypes import has_64_bits
 from .._core.types import Constant, Index, Numbers, Step, Vector
 from .._core.xla.batching import true_unless_batched
 from .._core.xla.bursts import Reads
 from .._core.xla.loops import apply_by_cases, run_draws
 from ..problem import Blocks, Problem
 from ._guarantee import Guarantee
+from ._work import Work
 
 State: TypeAlias = Any
 """A pytree of fixed structure, shapes and dtypes, with `.x` and `.u`."""
@@ -41,21 +41,10 @@ class Pair(Protocol):
     def u(self) -> Vector: ...
 
 
-class Work(NamedTuple):
-    """Proxes of blocks of h, and gradients of terms of f."""
-
-    prox_evaluations: Real[ArrayLike, ""]
-    gradient_evaluations: Real[ArrayLike, ""]
-
-    @classmethod
-    def none(cls) -> "Work":
-        # These counts outgrow int32 within seconds, so without 64 bits they are floats.
-        zero = jnp.zeros((), jnp.int64 if has_64_bits() else jnp.float32)
-        return cls(zero, zero)
-
-
 class Solver(Checked):
     """The description of a method."""
+
+    is_automatic: ClassVar[bool] = False
 
     @abc.abstractmethod
     def bind(self, problem: Problem) -> "Stepper":

@@ -15,7 +15,7 @@ from .._core.xla.staging import staged
 from ..gradients import Memory, term_count
 from ..problem import Blocks, Problem
 from ..randomizers import Identity
-from ._base import Pair, Work
+from ._base import Pair
 from ._estimated import OVERRIDE, EstimatedGuarantee
 from ._guarantee import NO_THEOREM, Guarantee
 from ._randprox._guarantee import has_range_basis, weighted_range
@@ -28,6 +28,7 @@ from ._whole_prox import (
     WholeProxStepper,
     squared_norm_of,
 )
+from ._work import Work
 
 _NONE, _CONVEX, _SMOOTH, _COUPLED = range(4)
 

@@ -17,9 +17,10 @@ from .._core.types import Constant, Scalar, Vector
 from ..functions import Function
 from ..gradients import Estimator, Exact, Oracle, require_estimator
 from ..problem import Blocks, Problem
-from ._base import Conditions, Solver, State, Stepper, Work
+from ._base import Conditions, Solver, State, Stepper
 from ._estimated import Forward, scheduled
 from ._guarantee import bregman
+from ._work import Work
 
 # The theorems need gamma tau |K|^2 strictly below 1.
 DEFAULT_COUPLING = 0.999

@@ -8,7 +8,8 @@ from jax import lax
 
 from .._core import dtypes, tree
 from .._core.types import Flag, Index, Scalar, Step, Vector
-from ..driver import Examiner, Residual, solve
+from .._optimality import Examiner, Residual
+from ..driver import solve
 from ..problem import Problem
 from ..solvers import PDDY, Stepper
 from ._compile import lightly_optimized

@@ -16,7 +16,7 @@ from .._core.checks import is_valid, require_count, require_scalar
 from .._core.devices import on_host
 from .._core.shapes import describe, leading_length
 from .._core.types import Index, Numbers, Scalar
-from ..driver import Examiner
+from .._optimality import Examiner
 from ..problem import Problem
 from ..solvers import Solver, State, Stepper, Work
 from ._arguments import require_key

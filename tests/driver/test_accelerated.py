@@ -8,7 +8,7 @@ import scipy.optimize
 
 import randprox_jax as rp
 from randprox_jax import functions as fn, models, operators as op
-from randprox_jax.driver._auto._accelerated import is_denoising
+from randprox_jax.solvers._engines._accelerated import is_denoising
 from tests.models.twins import times
 from tests.solvers.contract import assert_advance_is_apply
 

@@ -11,9 +11,8 @@ import scipy.optimize
 import scipy.sparse
 
 import randprox_jax as rp
-from randprox_jax import functions as fn, models, operators as op
-from randprox_jax.driver import Auto
-from randprox_jax.driver._auto._scaling import curvatures, equilibrate
+from randprox_jax import Auto, functions as fn, models, operators as op
+from randprox_jax.solvers._tuning._scaling import curvatures, equilibrate
 from tests.problems import PROBLEMS, A, B
 
 KEY = jax.random.key(0)

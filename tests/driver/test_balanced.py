@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import functions as fn, models
-from randprox_jax.driver import Balanced
+from randprox_jax import Balanced, functions as fn, models
 from tests.problems import PROBLEMS, B
 
 KEY = jax.random.key(0)

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
-from randprox_jax import functions as fn, models
-from randprox_jax.driver import Auto
+from randprox_jax import Auto, functions as fn, models
 
 INF = np.inf
 CONVERGED, INFEASIBLE, UNBOUNDED = rp.Result.converged, rp.Result.infeasible, rp.Result.unbounded

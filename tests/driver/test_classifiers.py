@@ -11,10 +11,10 @@ import scipy.sparse
 import randprox_jax as rp
 from randprox_jax import models
 from randprox_jax._core.orders import shuffled_cycles
-from randprox_jax.driver._auto import _openings
-from randprox_jax.driver._auto._ascent import dual_ascent
-from randprox_jax.driver._auto._descent import line_search
+from randprox_jax.auto import _openings
 from randprox_jax.operators._linalg._gram import gram
+from randprox_jax.solvers._engines._dual_ascent import dual_ascent
+from randprox_jax.solvers._engines._line_search import line_search
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow

@@ -6,7 +6,7 @@ import pytest
 
 import randprox_jax as rp
 from randprox_jax import models, operators as op
-from randprox_jax.driver._auto._scaling import _squares
+from randprox_jax.solvers._tuning._scaling import _squares
 from tests.models.test_models import model_and_optimum
 from tests.models.twins import times
 

@@ -7,9 +7,8 @@ import scipy.linalg
 import scipy.optimize
 
 import randprox_jax as rp
-from randprox_jax import functions as fn, operators as op
-from randprox_jax.driver import Balanced, Equilibrated, Restarted
-from randprox_jax.driver._auto._units import in_units
+from randprox_jax import Balanced, Equilibrated, Restarted, functions as fn, operators as op
+from randprox_jax.solvers._wrappers._units import in_units
 from tests.problems import CONSTRAINTS, LABELS, PROBLEMS, SPARSE, A, B
 
 KEY = jax.random.key(0)

@@ -6,8 +6,8 @@ import pytest
 
 import randprox_jax as rp
 from randprox_jax import functions as fn
-from randprox_jax.solvers._averaged import Averaged
 from randprox_jax.solvers._primal_only import PriLiCoSGD
+from randprox_jax.solvers._wrappers._averaged import Averaged
 from tests.problems import PROBLEMS, B
 from tests.randomizers.tools import computed, path, solved
 from tests.solvers.contract import assert_advance_is_apply

@@ -13,10 +13,10 @@ from jaxtyping import Array
 from ..._core import tree
 from ..._core.checks import all_requirements, is_concrete, require_count
 from ..._core.types import Flag, Scalar, Vector
+from ..._optimality import default_rtol
 from ...problem import Problem
 from ...solvers import Solver, Stepper
 from .._solution import Solution
-from .._stopping import default_rtol
 from ._base import Adjoint, Run, frozen, without_tangents
 from ._conditions import Conditions, Steps
 from ._system import Pair, System

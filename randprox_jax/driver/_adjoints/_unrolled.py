@@ -12,10 +12,10 @@ import jax.numpy as jnp
 
 from ..._core import tree
 from ..._core.types import Flag, Index
+from ..._optimality import Examiner
 from ...solvers import State
 from .._result import Result
 from .._solution import Solution
-from .._trial import Examiner
 from ._base import Adjoint, Run
 from ._undefined import jvp_unless_failed, undefined
 

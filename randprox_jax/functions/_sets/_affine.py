@@ -34,7 +34,7 @@ from .._numerics._scalar import indicator
 _MOST_ENTRIES = 1 << 22
 
 
-def _as_matrix(name: str, A: Any, advice: str) -> Array:
+def as_matrix(name: str, A: Any, advice: str) -> Array:
     K = as_operator(A)
     if isinstance(K, Dense):
         return K.matrix
@@ -133,7 +133,7 @@ class AffineSet(Function):
     row_space: RowSpace | None
 
     def __init__(self, A: Any, b: Numbers):
-        self.matrix = _as_matrix("AffineSet", A, "Use h=Point(b) and K=A in the problem.")
+        self.matrix = as_matrix("AffineSet", A, "Use h=Point(b) and K=A in the problem.")
         self.b, self.row_space = as_inexact(b), None
         if getattr(self.b, "shape", None) == ():
             with jax.ensure_compile_time_eval():
@@ -207,7 +207,7 @@ class Range(Function):
     column_space: RowSpace | None
 
     def __init__(self, A: Any):
-        self.matrix = _as_matrix("Range", A, "Solve for y instead, with K=A in the problem.")
+        self.matrix = as_matrix("Range", A, "Solve for y instead, with K=A in the problem.")
         self.column_space = None
 
     def _column_space(self) -> RowSpace:

@@ -15,8 +15,9 @@ from ..._core.xla.batching import when
 from ..._core.xla.tables import Table, take_rows
 from ...functions import Function
 from ...problem import Problem
-from .._base import Conditions, Pair, Stepper, Work
+from .._base import Conditions, Pair, Stepper
 from .._guarantee import Guarantee
+from .._work import Work
 from ._draws import Choice, Layout
 from ._frameworks import Copies, Framework, Slot, Sums, W, Z
 from ._guarantee import ActivatedGuarantee

@@ -16,7 +16,8 @@ from ..._core.shapes import Space
 from ..._core.types import Index, Numbers, Scalar, Step, Vector
 from ..._core.xla.tables import with_entry
 from ...problem import Problem
-from .._base import Conditions, Pair, Stepper, Work
+from .._base import Conditions, Pair, Stepper
+from .._work import Work
 from ._columns import Entry, Pick, SparseColumns
 from ._coupling import Coupling, Duals
 from ._flat import Flat, ravel, read, unravel

@@ -14,16 +14,16 @@ from ..._core.checks import Requirement
 from ..._core.derivatives import constant
 from ..._core.numerics import safe_divide
 from ..._core.types import Flag, Index, Like, Scalar
-from ...functions import Function, Point, SeparableSum, _as_matrix
+from ...functions import Function, Point, SeparableSum, as_matrix
 from ...operators import (
     Dense,
     Difference,
     Operator,
     Replicate,
+    Scaled as ScaledOperator,
     Selection,
     Sparse,
     WithNorm,
-    _algebra,
     power_of_two,
 )
 from ...problem import Blocks, Problem
@@ -78,7 +78,7 @@ def _tight_term(
 ) -> tuple[Function, Operator, Dense | None, Scalar, Flag]:
     if K.frame_bound is not None or not isinstance(h, Point):
         return h, K, None, *_bound(K, image)
-    matrix = _as_matrix("SDM factorizes each constraint Ax = b", K, "Use RandProx, or sample rows.")
+    matrix = as_matrix("SDM factorizes each constraint Ax = b", K, "Use RandProx, or sample rows.")
     # Rows are scaled first, so that a small one is not taken for rounding error.
     scales = power_of_two(jnp.max(jnp.abs(matrix), axis=1))
     noise = 4 * math.sqrt(max(matrix.shape)) * dtypes.epsilon(matrix)
@@ -104,7 +104,7 @@ def _row_bounds(K: Operator, blocks: Blocks) -> tuple[Float[Array, " blocks"], F
     match K:
         case WithNorm():
             return _row_bounds(K.operator, blocks)
-        case _algebra.Scaled():
+        case ScaledOperator():
             bounds, are_tight = _row_bounds(K.operator, blocks)
             return jnp.abs(K.factor) ** 2 * bounds, are_tight
         case Dense() | Sparse() | Replicate() | Difference():

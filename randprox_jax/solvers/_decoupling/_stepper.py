@@ -16,10 +16,11 @@ from ...gradients import Memory
 from ...operators import Operator
 from ...problem import Blocks, Problem
 from ...randomizers import Importance
-from .._base import Conditions, Pair, Stepper, Work
+from .._base import Conditions, Pair, Stepper
 from .._guarantee import Guarantee
 from .._randprox._dual import as_dual, samples_rows
 from .._randprox._kernel import RandProxState, RandProxStepper
+from .._work import Work
 from ._guarantee import SDMGuarantee
 from ._normals import in_span, normal_part
 from ._theory import decreased

@@ -12,10 +12,11 @@ from ..._core.draws import Draw, Outcomes, on_heads
 from ..._core.types import Constant, Numbers, Scalar, Vector
 from ...gradients import Memory
 from ...problem import Blocks, Problem
-from .._base import Conditions, Pair, Stepper, Work
+from .._base import Conditions, Pair, Stepper
 from .._estimated import scheduled
 from .._guarantee import BorrowedGuarantee, Guarantee
 from .._randprox._kernel import RandProxState, RandProxStepper
+from .._work import Work
 from ._equations import Equations
 
 

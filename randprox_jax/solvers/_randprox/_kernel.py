@@ -16,9 +16,10 @@ from ...functions import Function
 from ...gradients import Memory, Oracle
 from ...problem import Blocks, Problem
 from ...randomizers import Randomizer, Selection, is_flags, message_size
-from .._base import Conditions, Pair, Stepper, Work
+from .._base import Conditions, Pair, Stepper
 from .._estimated import scheduled
 from .._guarantee import Guarantee
+from .._work import Work
 from ._dual import DualStep, Iterates, as_dual, samples_rows, settled
 from ._guarantee import RandProxGuarantee
 from ._primal import LazyPrimal, Primal, is_round, longest_lazy_run

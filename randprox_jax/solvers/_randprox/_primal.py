@@ -9,7 +9,7 @@ from ..._core import dtypes, tree
 from ..._core.numerics import safe_divide
 from ..._core.types import Scalar, Step, Vector
 from ...functions import Function, Linear, Scaled, SquaredNorm, Sum, Zero
-from ...operators import Operator, Sparse, SparseRows, WithNorm, _algebra
+from ...operators import Operator, Scaled as ScaledOperator, Sparse, SparseRows, WithNorm
 from ...problem import Problem
 
 
@@ -125,6 +125,6 @@ def is_round(function: Function) -> bool:
 
 def is_sparse(K: Operator) -> bool:
     """Whether K is a sparse matrix or some of its rows."""
-    if isinstance(K, WithNorm | _algebra.Scaled):
+    if isinstance(K, WithNorm | ScaledOperator):
         return is_sparse(K.operator)
     return isinstance(K, Sparse | SparseRows)

@@ -1,0 +1,120 @@
+"""Proofs that a problem has no solution, from the direction in which its iterates drift.
+
+A direction is only a guess. It counts if it is an exact proof for a K whose entries differ from
+the given ones by a share `_accuracy`, so neither slowness nor scaling can produce one. A prox with
+step 0 is the projection on a domain, which is all that is needed to know of g and h.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from .._core import dtypes, tree
+from .._core.numerics import safe_divide
+from .._core.types import Flag, Scalar, Step, Vector
+from ..functions import Function, Linear, Quadratic, Smooth
+from ..problem import Problem, hessian_at, holds, is_quadratic
+from ._check import Trial, scrambled
+
+
+def proofs(
+    problem: Problem, trial: Trial, drift: tuple[Vector, Vector | None], gamma: Step, tau: Step
+) -> tuple[Flag, Flag]:
+    """Whether the drift of x and u proves the problem infeasible, and whether unbounded."""
+    infeasible = unbounded = jnp.array(False)
+    if trial.u is not None and can_be_infeasible(problem):
+        z = tree.subtract(problem.K(trial.x), trial.primal.value)
+        infeasible = is_infeasible(problem, trial.x, z, drift[1], tau)
+    if can_be_unbounded(problem):
+        unbounded = is_unbounded(problem, trial.u, drift[0], gamma)
+    return infeasible, unbounded
+
+
+def can_be_infeasible(problem: Problem) -> bool:
+    """Whether h holds a constraint."""
+    return holds(lambda function: function.is_indicator, problem.h)
+
+
+def can_be_unbounded(problem: Problem) -> bool:
+    """Whether some term can hold a linear part. Losses, norms and indicators are bounded below."""
+    return holds(lambda function: isinstance(function, Linear | Quadratic | Smooth), problem)
+
+
+def is_infeasible(problem: Problem, x: Vector, z: Vector, drift: Vector, tau: Step) -> Flag:
+    """Whether a hyperplane near the drift of u separates K dom g from dom h (Farkas).
+
+    With normals n of dom h at z and m of dom g at x, every feasible point has
+    <K'n + m, point> <= <n, z> + <m, x>. That fails if the left is 0 and the right below it.
+    """
+    K, accuracy = problem.K, _accuracy(x)
+    reach = 10 / accuracy * (tree.peak((x, z)) + tree.peak(K(x)))
+    drift = _cleaned(drift, tau)
+    z, n, z_blur = _face(problem.h, z, drift, safe_divide(reach, tree.peak(drift)))
+    pull, terms = K.adjoint(n), _magnitudes(K.adjoint(scrambled(n)))
+    # Entries that cancel are left out, so that every other one can be pushed far.
+    push = jax.tree.map(lambda a, size: -a * (abs(a) > accuracy * size), pull, terms)
+    stride = safe_divide(reach, tree.peak(push))
+    x, m, x_blur = _face(problem.g, x, push, stride)
+    left = tree.subtract(m, push)
+    vanishes = tree.every(lambda a: a <= 0, _excess(left, accuracy, _magnitudes(push)))
+    right = tree.inner(n, z) + tree.inner(m, x)
+    sizes = tree.inner(_magnitudes((n, m, terms)), _magnitudes((z, x, x)))
+    return vanishes & (right < -(10 * accuracy * sizes + z_blur + x_blur))
+
+
+def is_unbounded(problem: Problem, u: Vector | None, drift: Vector, gamma: Step) -> Flag:
+    """Whether the objective falls at a steady rate along a ray near the drift of x.
+
+    The rate is taken from the values at a distance of 1e100, or 1e17 in float32.
+    """
+    f, g, h, K = problem.f, problem.g, problem.h, problem.K
+    accuracy, far = _accuracy(drift), 1e100 if problem.dtype == jnp.float64 else 1e17
+    drift = _cleaned(drift, gamma)
+    x = g.prox(tree.scale(safe_divide(far, tree.peak(drift)), drift), 0.0)
+    # Bounded entries have now fallen behind, and are noise beside the others.
+    ray, image = jax.tree.map(lambda a: a * (abs(a) > far * accuracy**2), x), K(x)
+    z = h.prox(image, 0.0)
+    outside = _excess(tree.subtract(image, z), accuracy, _magnitudes(K(scrambled(ray))))
+    stays = tree.every(lambda a: a <= far * accuracy**2, outside)
+    slope = first_slope = f.grad(tree.zeros(ray))
+    if is_quadratic(f):
+        hessian = hessian_at(f, tree.zeros(ray))
+        bend = _excess(hessian(ray), accuracy, _magnitudes(hessian(scrambled(ray))))
+        stays &= tree.every(lambda a: a <= 0, bend)
+    else:
+        slope = f.grad(x)
+    rates = jnp.stack([tree.inner(slope, ray), g.finite_part(x), h.finite_part(z)])
+    sizes = jnp.sum(abs(rates)) + tree.inner(_magnitudes(first_slope), _magnitudes(ray))
+    if u is not None:
+        sizes += tree.inner(_magnitudes(u), _magnitudes(tree.subtract(image, z))) / accuracy**0.5
+    return stays & (tree.peak(ray) > far / 10) & (jnp.sum(rates) < -(accuracy**0.5) * sizes)
+
+
+def _face(
+    function: Function, point: Vector, direction: Vector, stride: Scalar
+) -> tuple[Vector, Vector, Scalar]:
+    """The domain's point far along a direction, a normal there, and their product's rounding."""
+    outside = tree.add_scaled(point, stride, direction)
+    nearest = function.prox(outside, 0.0)
+    normal = tree.scale(safe_divide(1, stride), tree.subtract(outside, nearest))
+    blur = 16 * dtypes.epsilon(point) * stride * tree.squared_norm(direction)
+    # A box is projected on without rounding.
+    return nearest, normal, 0 * blur if function.is_separable else blur
+
+
+def _cleaned(drift: Vector, step: Step) -> Vector:
+    """The drift without the entries that are only noise, as measured in the method's metric."""
+    sizes = tree.divide(_magnitudes(drift), jax.tree.map(jnp.sqrt, step))
+    least = _accuracy(drift) * tree.peak(sizes)
+    return jax.tree.map(lambda a, size: a * (size > least), drift, sizes)
+
+
+def _excess(values: Vector, share: float, terms: Vector) -> Vector:
+    return tree.subtract_scaled(_magnitudes(values), share, terms)
+
+
+def _accuracy(x: Vector) -> float:
+    return 1e-9 if dtypes.precision(x) == jnp.float64 else 1e-5
+
+
+def _magnitudes(x: Vector) -> Vector:
+    return jax.tree.map(jnp.abs, x)

@@ -1,0 +1,1 @@
+"""The recurrences that have no public name, among which `Auto` chooses."""

@@ -1,0 +1,1 @@
+"""Halpern's iteration with restarts, in a diagonal or a factorized metric."""

@@ -1,0 +1,1 @@
+"""Scaling a problem, and balancing the primal step against the dual."""
