@@ -100,7 +100,8 @@ def _warm_start(start: Solution) -> tuple[Vector, Vector | None]:
             "Map over it with `jax.vmap`, together with the inputs."
         )
     point = start.x, start.u
-    return tree.where(start.success | (start.result == Result.max_steps), point, tree.zeros(point))
+    is_unfinished = (start.result == Result.max_steps) | (start.result == Result.stalled)
+    return tree.where(start.success | is_unfinished, point, tree.zeros(point))
 
 
 def _is_module(node: Any) -> bool:

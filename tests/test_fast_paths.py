@@ -100,7 +100,7 @@ BRANCHES = {
 @each(BRANCHES, quick=["accelerated"])
 def test_each_method_of_auto_lowers_for_accelerators(name):
     problem = BRANCHES[name]()
-    assert name in jax.eval_shape(rp.Auto().given_key(True).bind, problem).method
+    assert name in jax.eval_shape(rp.Auto().given_key(True).bind, problem).method_name
     program = traced(problem, rp.Auto(), throw=False).lower(lowering_platforms=("cuda", "tpu"))
     assert not re.search("callback|xla_cpu", program.as_text())
 

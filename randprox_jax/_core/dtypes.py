@@ -46,7 +46,10 @@ def _as_inexact_array(value: Any) -> Array:
     except (TypeError, ValueError) as error:
         raise TypeError(f"Expected numbers, got {type(value).__name__}: {value!r:.60}") from error
     array = with_automatic_axes(array)
-    return array if _is_inexact(array.dtype) else array * 1.0
+    if not _is_inexact(array.dtype):
+        return array * 1.0
+    # No tolerance can be met in fewer than 32 bits, and nothing is factorized in them.
+    return array.astype(np.float32) if array.dtype.itemsize < 4 else array
 
 
 def inexact_leaves(tree: PyTree) -> list[Any]:
@@ -73,7 +76,8 @@ def precision(*trees: PyTree) -> np.dtype:
 @functools.cache
 def _common_precision(stated: frozenset[np.dtype], default: np.dtype) -> np.dtype:
     """The default dtype is part of the key, since it changes with `jax_enable_x64`."""
-    return np.dtype(jnp.finfo(jnp.result_type(float, *stated)).dtype)
+    wide = (np.float32 if dtype.itemsize < 4 else dtype for dtype in stated)
+    return np.dtype(jnp.finfo(jnp.result_type(float, *wide)).dtype)
 
 
 def has_64_bits() -> bool:

@@ -1,19 +1,49 @@
 """How good a pair (x, u) is: residuals, tolerance, and proofs that there is no solution."""
 
-from ._certificates import can_be_unbounded, proofs
-from ._check import Examiner, Residual, Trial, irregular
+from ._barrier import Barrier, Interior
+from ._barrier_step import Linearized
+from ._central_path import center, central_pair
+from ._certificates import proofs
+from ._check import Examiner, Residual, Trial, finite_objective
+from ._costs import is_newton_cheap, is_newton_worthwhile, newton_cost, pass_cost
+from ._estimate import Estimate, estimate_error
+from ._judgment import judge_residuals
+from ._lagrangian import Lagrangian
+from ._multipliers import Iterate
+from ._refinement import TRUSTED, refined
+from ._settling import Settled, settle
+from ._splitting import Coupled, Scales
 from ._tolerance import Tolerance, Verdict, default_max_steps, default_rtol, steps_to_next_check
 
 __all__ = [
+    "TRUSTED",
+    "Barrier",
+    "Coupled",
+    "Estimate",
     "Examiner",
+    "Interior",
+    "Iterate",
+    "Lagrangian",
+    "Linearized",
     "Residual",
+    "Scales",
+    "Settled",
     "Tolerance",
     "Trial",
     "Verdict",
-    "can_be_unbounded",
+    "center",
+    "central_pair",
     "default_max_steps",
     "default_rtol",
-    "irregular",
+    "estimate_error",
+    "finite_objective",
+    "is_newton_cheap",
+    "is_newton_worthwhile",
+    "judge_residuals",
+    "newton_cost",
+    "pass_cost",
     "proofs",
+    "refined",
+    "settle",
     "steps_to_next_check",
 ]

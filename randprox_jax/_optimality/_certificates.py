@@ -10,10 +10,11 @@ import jax.numpy as jnp
 
 from .._core import dtypes, tree
 from .._core.numerics import safe_divide
+from .._core.probes import scrambled
 from .._core.types import Flag, Scalar, Step, Vector
-from ..functions import Function, Linear, Quadratic, Smooth
-from ..problem import Problem, hessian_at, holds, is_quadratic
-from ._check import Trial, scrambled
+from ..functions import Function
+from ..problem import Problem, hessian_at
+from ._check import Trial
 
 
 def proofs(
@@ -31,12 +32,12 @@ def proofs(
 
 def can_be_infeasible(problem: Problem) -> bool:
     """Whether h holds a constraint."""
-    return holds(lambda function: function.is_indicator, problem.h)
+    return problem.h.has_constraint
 
 
 def can_be_unbounded(problem: Problem) -> bool:
     """Whether some term can hold a linear part. Losses, norms and indicators are bounded below."""
-    return holds(lambda function: isinstance(function, Linear | Quadratic | Smooth), problem)
+    return not all(term.is_bounded_below for term in (problem.f, problem.g, problem.h))
 
 
 def is_infeasible(problem: Problem, x: Vector, z: Vector, drift: Vector, tau: Step) -> Flag:
@@ -76,7 +77,7 @@ def is_unbounded(problem: Problem, u: Vector | None, drift: Vector, gamma: Step)
     outside = _excess(tree.subtract(image, z), accuracy, _magnitudes(K(scrambled(ray))))
     stays = tree.every(lambda a: a <= far * accuracy**2, outside)
     slope = first_slope = f.grad(tree.zeros(ray))
-    if is_quadratic(f):
+    if f.is_quadratic:
         hessian = hessian_at(f, tree.zeros(ray))
         bend = _excess(hessian(ray), accuracy, _magnitudes(hessian(scrambled(ray))))
         stays &= tree.every(lambda a: a <= 0, bend)

@@ -11,10 +11,15 @@ from jaxtyping import Array
 
 from .._core import dtypes, tree
 from .._core.numerics import safe_divide
-from .._core.types import Flag, Like, Scalar, Step, Vector
+from .._core.probes import scrambled
+from .._core.sizes import finite
+from .._core.types import Flag, Scalar, Step, Vector
 from ..functions import Function
-from ..problem import Problem, is_affine
+from ..problem import Problem
 from ._offsets import beside_penalties, is_penalty, without_level
+
+# A point counts as rounded if its entries are off by up to so many ulps.
+_ULPS = 8
 
 
 class Residual(NamedTuple):
@@ -24,18 +29,21 @@ class Residual(NamedTuple):
         value: what should be zero.
         terms: the size of the terms that it is made of, entry by entry.
         rounding: how much of its norm the trial step could have lost to rounding.
+        noise: what the last digits of x do to its norm, below which no point can get.
     """
 
     value: Vector
     terms: Vector
     rounding: Scalar
+    noise: Scalar | float = 0.0
 
 
 class Trial(NamedTuple):
-    """A point (x, u) with s in dg(x) and z in dh*(u), and how far it is from optimal."""
+    """A point (x, u) with v = K'u, s in dg(x) and z in dh*(u), and how far it is from optimal."""
 
     x: Vector
     u: Vector | None
+    v: Vector
     primal: Residual
     dual: Residual
 
@@ -71,12 +79,13 @@ class Examiner(eqx.Module):
         g, K, gradient_at = self.problem.g, self.problem.K, gradient_at or self.problem.f.grad
         forward = tree.subtract_scaled(x, gamma, tree.add(gradient_at(x), v))
         x, s, dual_rounding = _prox_with_slope(g, forward, gamma)
-        gradient = gradient_at(x)
+        gradient, wobble = gradient_at(x), _ULPS * dtypes.epsilon(x)
+        noise = tree.subtract(gradient_at(tree.add_scaled(x, wobble, scrambled(x))), gradient)
         if not self.problem.has("h"):
             none = jnp.zeros_like(dual_rounding)
             terms = _largest(gradient, self._pull_of_data(s, v), s)
-            dual = Residual(tree.add(gradient, s), terms, dual_rounding)
-            return Trial(x, tree.zeros(u), Residual(none, none, none), dual)
+            dual = Residual(tree.add(gradient, s), terms, dual_rounding, finite(tree.norm(noise)))
+            return Trial(x, tree.zeros(u), v, Residual(none, none, none), dual)
         image = K(x)
         if u is None:
             # Such methods solve equality constraints, where every u has the same z.
@@ -85,7 +94,10 @@ class Examiner(eqx.Module):
             ascent = tree.add_scaled(u, tau, image)
             u, z, primal_rounding = _prox_with_slope(self.conjugate, ascent, tau)
             v, summands = K.adjoint(u), K.adjoint(scrambled(u))
-        summed = K(scrambled(x))
+        summed, h = K(scrambled(x)), self.problem.h
+        if h.is_smooth:
+            change = tree.subtract(h.grad(tree.add_scaled(image, wobble, summed)), h.grad(image))
+            noise = tree.add(noise, tree.conform(K.adjoint(change), noise))
         if self.rtol is not None:
             summed = without_level(summed, x, gradient, self.gradient_at_zero, self.rtol)
         primal_terms = _largest(image, z, summed)
@@ -93,8 +105,14 @@ class Examiner(eqx.Module):
         return Trial(
             x=x,
             u=u,
+            v=v,
             primal=Residual(tree.subtract(image, z), primal_terms, primal_rounding),
-            dual=Residual(tree.add(tree.add(gradient, s), v), dual_terms, dual_rounding),
+            dual=Residual(
+                tree.add(tree.add(gradient, s), v),
+                dual_terms,
+                dual_rounding,
+                finite(tree.norm(noise)),
+            ),
         )
 
     def _pull_of_data(self, s: Vector, v: Vector) -> Vector:
@@ -114,7 +132,7 @@ class Examiner(eqx.Module):
         z = tree.subtract(problem.K(trial.x), trial.primal.value)
 
         def rests(function: Function, point: Vector, size: Scalar, force: Vector) -> Flag | bool:
-            if function.is_indicator or (function.is_smooth and not is_affine(function)):
+            if function.is_indicator or (function.is_smooth and not function.is_affine):
                 return True
             # After steps too short to show in the point, the force is 0 or rounding.
             epsilon, least = dtypes.epsilon(size), float(jnp.finfo(size.dtype).tiny) ** 0.5
@@ -145,6 +163,11 @@ class Examiner(eqx.Module):
         return is_subgradient & ~(bend > slack * reach)
 
 
+def finite_objective(problem: Problem, x: Vector) -> Scalar:
+    """f(x) + g(x) + h(Kx), without the indicators."""
+    return problem.f(x) + problem.g.finite_part(x) + problem.h.finite_part(problem.K(x))
+
+
 def _prox_with_slope(function: Function, v: Vector, step: Step) -> tuple[Vector, Vector, Scalar]:
     """The prox at v, a subgradient there, and the rounding error of that subgradient."""
     point = function.prox(v, step)
@@ -160,21 +183,3 @@ def _largest(*vectors: Vector) -> Vector:
         return reduce(jnp.maximum, map(jnp.abs, leaves))
 
     return jax.tree.map(largest, *vectors)
-
-
-def scrambled(x: Vector) -> Vector:
-    """x times `irregular` factors, so that K shows the size of what it sums."""
-    return tree.scale(irregular(x), x)
-
-
-def irregular(like: Like) -> Vector:
-    """A fixed, irregular number in (-1, 1) for every entry."""
-    leaves, structure = jax.tree.flatten(like)
-
-    def factors(number: int, leaf: Array) -> Array:
-        bits = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape) + 1 + 7919 * number
-        for multiplier in (0x9E3779B1, 0x85EBCA6B):
-            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-        return (bits >> 8).astype(dtypes.precision(leaf)) / 2**23 - 1
-
-    return jax.tree.unflatten(structure, [factors(*pair) for pair in enumerate(leaves)])

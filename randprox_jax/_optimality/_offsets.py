@@ -11,7 +11,6 @@ from .._core import dtypes, tree
 from .._core.numerics import safe_divide
 from .._core.types import Scalar, Vector
 from ..functions import Function
-from ..problem import holds
 
 # The least share that counts, and the ulps of the whole term that the tolerance has to keep. A
 # difference rounds once, and a gradient sums over all the data.
@@ -40,7 +39,7 @@ def beside_penalties(gradient_at_zero: Vector, forces: list[Vector], rtol: Scala
 
 def is_penalty(function: Function) -> bool:
     """Whether it has kinks and no constraint, whose force would be rounding where it is slack."""
-    return not (function.is_smooth or holds(lambda part: part.is_indicator, function))
+    return not (function.is_smooth or function.has_constraint)
 
 
 def _discounted(term: Vector, share: Scalar, rtol: Scalar, least: float, ulps: float) -> Vector:

@@ -10,9 +10,13 @@ import numpy as np
 from .._core import dtypes, tree
 from .._core.checks import Checked, Requirement, nonnegative, require_scalar
 from .._core.numerics import safe_divide
+from .._core.sizes import finite
 from .._core.types import Constant, Flag, Index, Scalar
-from ._check import Residual
+from ..problem import Problem
+from ._check import Residual, Trial, finite_objective
 
+# The promise at the default rtol, and the share of it that an estimate may use.
+_OBJECTIVE_RTOL, _CAUTION = {"float64": 1e-6, "float32": 1e-3}, 0.5
 # An entry whose own terms are small is held to this share of the whole tolerance.
 _SMALL_ENTRY_SHARE = 0.001
 # Checks lie at least this many passes apart, and further as the solve gets long.
@@ -69,11 +73,12 @@ class Tolerance(Checked):
         """The verdict. Terms that are only rounding beside `data_size` have vanished, and pass."""
         epsilon = dtypes.epsilon(self.rtol)
         norm, size = tree.norms(residual.terms, residual.value, residual.terms)
-        allowed = self.atol + self.rtol * size
+        noise = residual.noise * jnp.minimum(self.rtol / default_rtol(self.rtol.dtype), 1)
+        allowed = self.atol + self.rtol * size + noise
         floor = jnp.maximum(_SMALL_ENTRY_SHARE * self.rtol, 8 * epsilon) * size + residual.rounding
         spread = self.rtol * math.sqrt(tree.size(residual.terms))
         relative = jax.tree.map(
-            lambda value, terms: safe_divide(value, self.atol + spread * terms + floor),
+            lambda value, terms: safe_divide(value, self.atol + spread * terms + floor + noise),
             residual.value,
             residual.terms,
         )
@@ -83,6 +88,23 @@ class Tolerance(Checked):
         excess = safe_divide(norm, allowed, jnp.where(norm == 0, 0, jnp.inf))
         is_met = (is_small | has_vanished) & jnp.isfinite(size)
         return Verdict(is_met, norm, size, excess, stretch, has_vanished & ~is_small)
+
+    @property
+    def looseness(self) -> Scalar:
+        """rtol as a multiple of its default, and at least 1."""
+        return jnp.maximum(self.rtol / default_rtol(self.rtol.dtype), 1)
+
+    @property
+    def last_digits(self) -> float:
+        """The share of a number that counts as its rounding."""
+        return _OBJECTIVE_RTOL[self.rtol.dtype.name] ** 2
+
+    def allowed_error(self, problem: Problem, trial: Trial) -> Scalar:
+        """How far from the optimum the objective may seem to be, before rounding is allowed for."""
+        share = _OBJECTIVE_RTOL[self.rtol.dtype.name] * self.looseness * _CAUTION
+        objective = finite(abs(finite_objective(problem, trial.x)))
+        # Residuals of the size atol are worth this much.
+        return jnp.minimum(share, 1) * objective + self.atol * tree.norm((trial.x, trial.u))
 
 
 def steps_to_next_check(steps: Index, steps_per_pass: Constant) -> Scalar:

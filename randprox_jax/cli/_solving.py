@@ -22,6 +22,10 @@ _FAILURES = {
         Exit.not_converged,
         "The step limit was reached. Raise `max_steps` or `rtol`. There may also be no solution.",
     ),
+    Result.stalled: (
+        Exit.not_converged,
+        "Rounding allows no more progress. Raise --rtol, or rescale the data.",
+    ),
     Result.nonfinite: (Exit.not_converged, "The numbers overflowed. Scale the data down."),
     Result.invalid_input: (Exit.bad_input, "A number is out of the method's range."),
     Result.infeasible: (Exit.infeasible, "The constraints cannot all hold."),
@@ -117,6 +121,6 @@ def solved(problem: Problem, solver: Solver, options: argparse.Namespace, sign: 
         )
         result = Result(int(solution.result))
         jax.effects_barrier()
-    has_point = result in (Result.converged, Result.max_steps)
+    has_point = result in (Result.converged, Result.max_steps, Result.stalled)
     objective = sign * float(solution.objective) + 0.0 if has_point else None
     return Outcome(solution, result, objective, time.perf_counter() - start)

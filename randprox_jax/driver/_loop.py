@@ -1,6 +1,6 @@
 """The loop: advance, take a trial step, judge it, and go on."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,17 +14,20 @@ from .._core.checks import is_valid
 from .._core.types import Flag, Index, Scalar, Vector
 from .._core.xla.batching import either, true_unless_batched
 from .._optimality import (
+    Estimate,
     Examiner,
     Tolerance,
     Trial,
     Verdict,
-    can_be_unbounded,
     default_max_steps,
+    estimate_error,
+    finite_objective,
+    judge_residuals,
     proofs,
-    steps_to_next_check,
 )
 from ..solvers import State, Stepper, Work
 from . import _progress
+from ._best import Best, merit
 from ._history import Recorder
 from ._result import Result
 from ._solution import Solution
@@ -33,6 +36,10 @@ from ._stats import Stats
 RUNNING = -1
 _MOST_STRETCH = 1e6
 _CHECKS_PER_CERTIFICATE = 3
+# After an error estimate has refused a point, the next waits until the steps have grown this much.
+_RETRY = 1.125
+# Residuals within this many ulps of their terms are about as small as they can get.
+_NEAR_ROUNDING = 2000
 
 
 class Settings(eqx.Module):
@@ -42,15 +49,18 @@ class Settings(eqx.Module):
     max_steps: Index | None
     history_size: int = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
+    may_stall: bool = eqx.field(static=True)
 
 
-class Course(NamedTuple):
+class LoopState(NamedTuple):
     """Where a solve stands after a check.
 
     Attributes:
         excess: the larger residual, as a multiple of its tolerance.
         data_sizes: the sizes beside which the primal and the dual terms can vanish.
         stretch: the factors on the next trial's tau and gamma.
+        retry: the step from which the error is estimated again.
+        best: None unless the solve may stall.
     """
 
     state: State
@@ -62,6 +72,8 @@ class Course(NamedTuple):
     data_sizes: Float[Array, "2"]
     stretch: Float[Array, "2"]
     recorder: Recorder | None
+    retry: Index
+    best: Best | None
 
 
 class Schedule(NamedTuple):
@@ -98,37 +110,45 @@ class Loop(eqx.Module):
         self.holds_nan = ~tree.every(lambda leaf: ~jnp.isnan(leaf), data)
 
     def run(self, state: State, work: Work) -> Solution:
-        def is_running(position: tuple[Schedule, Course]) -> Array:
+        def is_running(position: tuple[Schedule, LoopState]) -> Array:
             return eqxi.unvmap_any(position[1].result == RUNNING)
 
         _, course = lax.while_loop(is_running, lambda at: self.round(*at), self.start(state, work))
         return self.finish(course)
 
-    def start(self, state: State, work: Work) -> tuple[Schedule, Course]:
+    def start(self, state: State, work: Work) -> tuple[Schedule, LoopState]:
         problem = self.stepper.problem
         x, u = problem.start()
         count, nan = jnp.zeros((), int), jnp.full((), jnp.nan, problem.dtype)
         proxes, gradients = tree.add(Work.none(), work)
-        stats = Stats(count, proxes, gradients, count, nan, nan)
+        stats = Stats(count, proxes, gradients, count, nan, nan, error_estimate=nan)
         size = self.settings.history_size
-        return Schedule(count - 1, count, count), Course(
+        u = None if state.u is None else u
+        may_stall = self.settings.may_stall and self.stepper.may_stall
+        return Schedule(count - 1, count, count), LoopState(
             state=state,
             x=x,
-            u=None if state.u is None else u,
+            u=u,
             result=jnp.int32(RUNNING),
             stats=stats,
             excess=nan,
             data_sizes=jnp.zeros(2, problem.dtype),
             stretch=jnp.ones(2, problem.dtype),
             recorder=Recorder.empty(_record(stats, nan), size) if size else None,
+            retry=count,
+            best=Best.none(x, u, problem.dtype) if may_stall else None,
         )
 
-    def round(self, schedule: Schedule, course: Course) -> tuple[Schedule, Course]:
+    def round(self, schedule: Schedule, course: LoopState) -> tuple[Schedule, LoopState]:
         check, done = schedule.check, schedule.done + schedule.upcoming
         state, work = self.stepper.run(course.state, self.key, schedule.upcoming, schedule.done)
         state = self.stepper.refresh(state)
         trial = self._trial(state, course.stretch, at_zero=check < 0)
-        primal, dual = self._judge(state, trial, course.data_sizes)
+        tolerance, modeled = self.settings.tolerance, self.stepper.modeled_gradient(state)
+        primal, dual = judge_residuals(self.examiner, tolerance, trial, course.data_sizes, modeled)
+        are_met = primal.is_met & dual.is_met & (check >= 0) & (course.result == RUNNING)
+        is_due = are_met & ((done >= course.retry) | (done >= self._max_steps))
+        estimate = self._estimate(trial, primal, dual, done, is_due)
         stats = Stats(
             steps=done,
             prox_evaluations=course.stats.prox_evaluations + work.prox_evaluations,
@@ -136,10 +156,12 @@ class Loop(eqx.Module):
             checks=check + 2,
             primal_residual=primal.norm,
             dual_residual=dual.norm,
+            error_estimate=estimate.error,
         )
         recorder = course.recorder
         if recorder is not None:
-            recorder = recorder.add(jnp.maximum(check, 0), _record(stats, self._objective(trial.x)))
+            objective = finite_objective(self.stepper.problem, trial.x)
+            recorder = recorder.add(jnp.maximum(check, 0), _record(stats, objective))
         # Where zero solves the problem the data have no size, and the start lends its own.
         sizes = jnp.nan_to_num(jnp.stack([primal.size, dual.size]), posinf=0)
         is_measuring = (check <= 0) & jnp.all(course.data_sizes == 0)
@@ -148,37 +170,89 @@ class Loop(eqx.Module):
             1,
             _MOST_STRETCH,
         )
-        proven = self._proofs(check, course, state, trial)
-        result = self._result(state, trial, (primal, dual), done, proven)
-        checked = Course(
+        excess, best, has_stalled = (
+            jnp.maximum(primal.excess, dual.excess),
+            course.best,
+            jnp.array(False),
+        )
+        if best is not None:
+            errors = jnp.stack([primal.norm, dual.norm, estimate.error])
+            best = best.updated(trial.x, trial.u, errors, merit(excess, are_met, estimate), done)
+            best = tree.where(check < 0, course.best, best)
+            is_near = best.merit * tolerance.rtol <= _NEAR_ROUNDING * dtypes.epsilon(excess)
+            has_stalled = self.stepper.has_stalled(state, best.since, done, is_near)
+            has_stalled &= tolerance.rtol > 0
+        proven = self._proofs(check, course, state, trial, has_stalled)
+        result = self._result(
+            state, trial, primal.norm + dual.norm, estimate, done, proven, has_stalled
+        )
+        checked = LoopState(
             state=state,
             x=trial.x,
             u=trial.u,
             result=jnp.where(check < 0, RUNNING, result),
             stats=stats,
-            excess=jnp.maximum(primal.excess, dual.excess),
+            excess=excess,
             data_sizes=jnp.where(is_measuring, sizes, course.data_sizes),
             stretch=jnp.where(check < 0, 1, stretch),
             recorder=recorder,
+            retry=jnp.where(is_due, _as_count(_RETRY * done), course.retry),
+            best=best,
         )
         course = tree.where(true_unless_batched(course.result == RUNNING), checked, course)
         if self.settings.progress:
-            excess = checked.excess
             _progress.report(check, course.stats.steps, excess, course.result == RUNNING)
         return self.schedule(check + 1, done), course
 
     def schedule(self, check: Index, done: Index) -> Schedule:
         """The schedule before the check of this number, when `done` steps have been taken."""
-        upcoming = _as_count(steps_to_next_check(done, self._steps_per_pass)) * (check > 0)
+        upcoming = _as_count(self.stepper.steps_to_check(done)) * (check > 0)
         return Schedule(check, done, jnp.clip(self._max_steps - done, 0, upcoming))
 
-    def finish(self, course: Course) -> Solution:
+    def finish(self, course: LoopState) -> Solution:
         history = None if course.recorder is None else course.recorder.history()
-        objective = self._objective(course.x)
-        stats = course.stats.with_traffic(self.stepper)
-        outcome = course.x, course.u, objective, course.result, stats, course.state, history
-        method = getattr(self.stepper, "method", type(self.stepper).__name__.replace("Stepper", ""))
-        return Solution(*outcome, method, *self.stepper.trial_steps(course.state))
+        x, u, stats, stepper = (
+            course.x,
+            course.u,
+            course.stats.with_traffic(self.stepper),
+            self.stepper,
+        )
+        if (best := course.best) is not None:
+            has_failed = (course.result == Result.stalled) | (course.result == Result.max_steps)
+            takes_best = has_failed & (self.settings.tolerance.rtol > 0) & (best.merit < jnp.inf)
+            last = jnp.stack([stats.primal_residual, stats.dual_residual, stats.error_estimate])
+            x, u, (primal, dual, error) = tree.where(takes_best, best[:3], (x, u, last))
+            stats = dataclasses.replace(
+                stats, primal_residual=primal, dual_residual=dual, error_estimate=error
+            )
+        outcome = (
+            x,
+            u,
+            finite_objective(stepper.problem, x),
+            course.result,
+            stats,
+            course.state,
+            history,
+        )
+        return Solution(
+            *outcome, stepper.method_name, *stepper.trial_steps(course.state), stepper.reason
+        )
+
+    def _estimate(
+        self, trial: Trial, primal: Verdict, dual: Verdict, done: Index, is_due: Flag
+    ) -> Estimate:
+        problem, tolerance = self.stepper.problem, self.settings.tolerance
+        passes, unknown = done / self.stepper.steps_per_pass, Estimate.unknown(problem.dtype)
+        estimate = either(
+            is_due,
+            lambda: estimate_error(problem, trial, tolerance, passes, is_due),
+            lambda: unknown,
+        )
+        # Where every term has vanished, so has all that the error could be measured against.
+        has_vanished = dual.only_vanished & (primal.only_vanished | (primal.size == 0))
+        return estimate._replace(
+            allowed=jnp.where(is_due & has_vanished, jnp.inf, estimate.allowed)
+        )
 
     def _trial(self, state: State, stretch: Float[Array, "2"], at_zero: Flag) -> Trial:
         gamma, tau = self.stepper.trial_steps(state)
@@ -186,48 +260,10 @@ class Loop(eqx.Module):
         point = (state.x, state.u, v)
         x, u, v = tree.where(at_zero, tree.zeros(point), point)
         steps = tree.scale(stretch[1], gamma), tree.scale(stretch[0], tau)
-        return self.examiner.trial(x, u, v, *steps, self._modeled_gradient(state))
-
-    def _modeled_gradient(self, state: State) -> Callable[[Vector], Vector] | None:
-        return getattr(self.stepper, "modeled_gradient", lambda _: None)(state)
-
-    def _judge(
-        self, state: State, trial: Trial, data_sizes: Float[Array, "2"]
-    ) -> tuple[Verdict, Verdict]:
-        # The dual terms include grad f(0), so they can only vanish where that does.
-        can_vanish = tree.every(lambda leaf: leaf == 0, self.examiner.gradient_at_zero)
-        judge = self.settings.tolerance.judge
-        primal = judge(trial.primal, data_sizes[0])
-        dual = judge(trial.dual, data_sizes[1] * can_vanish)
-        problem = self.stepper.problem
-        if (modeled := self._modeled_gradient(state)) is not None:
-            # A model can fail a point, but only f itself can pass one.
-            def by_f_itself() -> Verdict:
-                missed = tree.subtract(problem.f.grad(trial.x), modeled(trial.x))
-                residual = trial.dual._replace(value=tree.add(trial.dual.value, missed))
-                return judge(residual, data_sizes[1] * can_vanish)
-
-            dual = either(primal.is_met & dual.is_met, by_f_itself, lambda: dual)
-        if not problem.has("f"):
-            # Under a constraint, the size of the forces grows with the step that measured it.
-            is_doubted = dual.only_vanished & ~primal.only_vanished
-            rests = either(
-                is_doubted, lambda: self.examiner.needs_no_force(trial), lambda: ~is_doubted
-            )
-            dual = dual._replace(is_met=dual.is_met & rests)
-        if trial.u is None or not (problem.has("h") and can_be_unbounded(problem)):
-            return primal, dual
-        # Under a linear term, the size of the data grows with the step that measured it.
-        is_in_doubt = primal.only_vanished & ~dual.only_vanished
-        fits = lax.cond(
-            eqxi.unvmap_any(is_in_doubt),
-            lambda: self.examiner.fits_zero(trial),
-            lambda: jnp.array(True),
-        )
-        return primal._replace(is_met=primal.is_met & (fits | ~is_in_doubt)), dual
+        return self.examiner.trial(x, u, v, *steps, self.stepper.modeled_gradient(state))
 
     def _proofs(
-        self, check: Index, before: Course, state: State, trial: Trial
+        self, check: Index, before: LoopState, state: State, trial: Trial, is_last: Flag
     ) -> tuple[Flag, Flag]:
         """Whether the drift since the last check proves the problem infeasible, or unbounded."""
         problem, no = self.stepper.problem, jnp.array(False)
@@ -236,41 +272,38 @@ class Loop(eqx.Module):
             drift = tree.subtract((state.x, trial.u), (before.state.x, before.u))
             return proofs(problem, trial, drift, *self.stepper.trial_steps(state))
 
-        is_due = (check > 0) & (check % _CHECKS_PER_CERTIFICATE == 0)
-        return lax.cond(is_due, attempt, lambda: (no, no))
+        is_due = (check > 0) & ((check % _CHECKS_PER_CERTIFICATE == 0) | is_last)
+        return either(is_due, attempt, lambda: (no, no))
 
     def _result(
         self,
         state: State,
         trial: Trial,
-        verdicts: tuple[Verdict, Verdict],
+        residual: Scalar,
+        estimate: Estimate,
         done: Index,
         proofs: tuple[Flag, Flag],
+        has_stalled: Flag,
     ) -> Index:
-        primal, dual = verdicts
-        is_finite = jnp.isfinite(primal.norm + dual.norm) & tree.every(jnp.isfinite, trial.x)
-        can_recover = getattr(self.stepper, "can_recover", lambda _: False)(state)
+        is_finite = tree.every(jnp.isfinite, (residual, trial.x, state.x))
+        # The last point has to be finite, whatever more steps could have repaired.
+        goes_on = (done < self._max_steps) & ~has_stalled
+        can_recover = self.stepper.can_recover(state) & (
+            goes_on | tree.every(jnp.isfinite, trial.x)
+        )
         endings = {
             Result.invalid_input: ~self.is_valid,
             Result.nonfinite: ~(is_finite | can_recover) | self.holds_nan,
-            Result.converged: primal.is_met & dual.is_met & is_finite,
+            Result.converged: estimate.is_small & is_finite,
             Result.infeasible: proofs[0],
             Result.unbounded: proofs[1],
             Result.max_steps: done >= self._max_steps,
+            Result.stalled: has_stalled,
         }
         result = jnp.int32(RUNNING)
         for code, applies in reversed(endings.items()):
             result = jnp.where(applies, jnp.int32(code), result)
         return result
-
-    def _objective(self, x: Vector) -> Scalar:
-        problem = self.stepper.problem
-        return problem.f(x) + problem.g.finite_part(x) + problem.h.finite_part(problem.K(x))
-
-    @property
-    def _steps_per_pass(self) -> Scalar:
-        # A probability of 0 makes it infinite, and the batch would wait for that member's steps.
-        return jnp.nan_to_num(self.stepper.steps_per_pass, nan=1, posinf=1, neginf=1)
 
     @property
     def _max_steps(self) -> Index:

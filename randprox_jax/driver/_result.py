@@ -13,6 +13,7 @@ class Result(enum.IntEnum):
     invalid_input = 3
     infeasible = 4
     unbounded = 5
+    stalled = 6
 
     @property
     def message(self) -> str:
@@ -21,9 +22,9 @@ class Result(enum.IntEnum):
 
 
 _MESSAGES = {
-    Result.converged: "The optimality residuals are within tolerance.",
+    Result.converged: "The residuals and the estimated error of the objective are within tolerance.",
     Result.max_steps: (
-        "The step limit was reached before the residuals were within tolerance. Raise `max_steps` "
+        "The step limit was reached before the point was shown to be optimal. Raise `max_steps` "
         "or `rtol`. Other causes: badly scaled data, a poor balance of gamma and tau, a tolerance "
         "too fine for float32, stochastic gradients without variance reduction, or a problem that "
         "has no solution."
@@ -40,6 +41,11 @@ _MESSAGES = {
     Result.unbounded: (
         "The objective falls without end along a ray that no constraint stops. A constraint or a "
         "penalty may be missing."
+    ),
+    Result.stalled: (
+        "No more progress can be made in this precision, and the best point found is not within "
+        "tolerance. Use float64, raise `rtol`, or center and rescale the data. Otherwise the "
+        "problem may have no solution."
     ),
 }
 

@@ -26,8 +26,8 @@ class Solution(eqx.Module):
         result: an array that compares with the members of `Result`.
         stats: the work done, and the residuals of (x, u).
         state: the stepper's last state, from which `solve(..., state=)` goes on.
-        history: the course of the solve, if asked for.
-        method: the recurrence that ran, in words.
+        history: the checks of the solve, if asked for.
+        method: a named solver as it was written; for `Auto`, the method that it chose.
         gamma: the primal step at the end: one number, or one for each entry of x.
         tau: the dual step at the end, likewise. Both are those of the test of optimality.
     """
@@ -42,6 +42,7 @@ class Solution(eqx.Module):
     method: str = eqx.field(static=True)
     gamma: Step
     tau: Step
+    reason: str = eqx.field(static=True, default="")
 
     @property
     def success(self) -> Flag:
@@ -54,6 +55,7 @@ class Solution(eqx.Module):
         stats = self.stats
         rows = {
             "method": self.method,
+            **({"why": self.reason} if self.reason else {}),
             "gamma": _span(self.gamma, ".3g"),
             "tau": _span(self.tau, ".3g"),
             "objective": _span(self.objective, ".8g"),
@@ -62,6 +64,7 @@ class Solution(eqx.Module):
             "gradient evaluations": _span(stats.gradient_evaluations, ",.0f"),
             "primal residual": _span(stats.primal_residual, ".2e"),
             "dual residual": _span(stats.dual_residual, ".2e"),
+            "error estimate": _span(stats.error_estimate, ".2e"),
         }
         if stats.rounds is not None:
             rows["rounds"] = _span(stats.rounds, ",.0f")

@@ -18,7 +18,7 @@ from .._core.xla.staging import is_transformed
 from .._optimality import Tolerance
 from ..auto import Auto
 from ..checkpoint import Checkpoint
-from ..problem import Groups, Problem, like_terms, merged, parted
+from ..problem import Groups, Problem, merged, parted
 from ..solvers import Solver, State
 from ._adjoints import Adjoint, ImplicitAdjoint, Run
 from ._adjoints._base import without_tangents
@@ -48,7 +48,7 @@ def solve(
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
 ) -> Solution:
-    """Minimize f(x) + g(x) + h(Kx), until the optimality residuals are small.
+    """Minimize f(x) + g(x) + h(Kx), until the residuals and the estimated error are small.
 
     Args:
         problem: what to solve.
@@ -79,8 +79,6 @@ def solve(
     solver = Auto() if solver is None else solver
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a method such as `rp.RandProx()`, got {shown(solver)}")
-    if isinstance(solver, Auto):
-        solver = solver.given_key(key is not None)
     if not isinstance(adjoint, Adjoint):
         raise TypeError(
             f"adjoint must be `rp.ImplicitAdjoint()` or `rp.UnrolledAdjoint()`, "
@@ -89,10 +87,9 @@ def solve(
     if state is not None and (x0 is not None or u0 is not None):
         raise ValueError("Pass either `state`, or `x0` and `u0`, not both")
     problem = problem.shaped_by(x0 if state is None else getattr(state, "x", None))
-    settings = _settings(problem.dtype, rtol, atol, max_steps, history, progress)
+    settings = _settings(problem.dtype, rtol, atol, max_steps, history, progress, adjoint.may_stall)
     key, start = as_optional_key(key), dtypes.as_inexact((x0, u0))
-    # A random opening would rather sample the terms as they are.
-    groups = like_terms(problem) if isinstance(solver, Auto) and not solver.random else None
+    solver, groups = solver.prepare(problem, key is not None)
     given, checkpoint = problem, _as_checkpoint(checkpoint)
     if groups is not None:
         problem, u0 = merged(problem, start[1], groups)
@@ -104,7 +101,7 @@ def solve(
         else:
             runner = run_with_progress if settings.progress else run_loop
             solution = runner(solver.bind(problem), *rest)
-        solution = _as_given(solution, groups)
+        solution = _as_given(solution, solver, groups)
         return _raise_on_failure(solution) if throw else solution
     stepper = adjoint.bind(solver, problem)
     solution = without_tangents(lambda: run_loop(stepper, settings, key, start, state))
@@ -119,10 +116,12 @@ def solve(
         throw=bool(throw),
     )
     solution = adjoint.attach(_raise_on_failure(solution) if throw else solution, run)
-    return _as_given(solution, groups)
+    return _as_given(solution, solver, groups)
 
 
-def _as_given(solution: Solution, groups: Groups | None) -> Solution:
+def _as_given(solution: Solution, solver: Solver, groups: Groups | None) -> Solution:
+    if not solver.is_automatic:
+        solution = dataclasses.replace(solution, method=solver.as_written())
     if groups is None or solution.u is None:
         return solution
     u, tau = (parted(parts, groups) for parts in (solution.u, solution.tau))
@@ -142,7 +141,13 @@ def _as_checkpoint(checkpoint: Any) -> Checkpoint | None:
 
 
 def _settings(
-    dtype: np.dtype, rtol: Any, atol: Any, max_steps: Any, history: Any, progress: bool
+    dtype: np.dtype,
+    rtol: Any,
+    atol: Any,
+    max_steps: Any,
+    history: Any,
+    progress: bool,
+    may_stall: bool,
 ) -> Settings:
     tolerance = Tolerance.of(rtol, atol, dtype)
     if isinstance(max_steps, float) and max_steps.is_integer():
@@ -156,7 +161,7 @@ def _settings(
     size = (
         _HISTORY_SIZE if history is True else require_count("history", history, 2) if history else 0
     )
-    return Settings(tolerance, max_steps, size, bool(progress))
+    return Settings(tolerance, max_steps, size, bool(progress), may_stall)
 
 
 def _raise_on_failure(solution: Solution) -> Solution:

@@ -24,6 +24,8 @@ class Stats(eqx.Module):
         rounds: exchanges between the clients of a federated method, with two for each check: one
             of whole models, and one of norms. None for other methods and problems.
         numbers_sent: what one client sent in those rounds, on average, without the few norms.
+        error_estimate: how far the objective is from the optimum, by the test behind `converged`.
+            It is `inf` where the residuals were too large for that test to be made.
     """
 
     steps: Int[Array, ""]
@@ -34,6 +36,7 @@ class Stats(eqx.Module):
     dual_residual: Scalar
     rounds: Real[Array, ""] | None = None
     numbers_sent: Real[Array, ""] | None = None
+    error_estimate: Scalar | None = None
 
     def with_traffic(self, stepper: Stepper) -> "Stats":
         """The same, with the communication that this much work takes."""

@@ -1,7 +1,7 @@
 """Convex functions: the f, g and h of f(x) + g(x) + h(Kx)."""
 
-from ._base import Function
-from ._calculus._argument import ChangedArgument as ChangedArgument, Dilated, Translated
+from ._base import Function, Piece as Piece, full_pieces as full_pieces
+from ._calculus._argument import Dilated, Translated
 from ._calculus._axis import SumAlongAxis
 from ._calculus._composed import Composed
 from ._calculus._distance import Distance
@@ -17,7 +17,7 @@ from ._entrance import fitted as fitted
 from ._losses._least_squares import LeastSquares
 from ._losses._log_sum_exp import LogSumExp
 from ._losses._logarithmic import KullbackLeibler, LogBarrier, NegativeEntropy, NegativeLogDet
-from ._losses._margins import Hinge, Logistic, MarginLoss as MarginLoss, SquaredHinge
+from ._losses._margins import Hinge, Logistic, SquaredHinge
 from ._losses._quadratic import Quadratic
 from ._losses._robust import Berhu, EpsilonInsensitive, Huber, Pinball
 from ._losses._user import FiniteSum, Smooth

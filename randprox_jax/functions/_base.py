@@ -3,17 +3,27 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from .._core import tree
 from .._core.checks import Checked, shown
 from .._core.shapes import leading_length
-from .._core.types import Constant, Indices, Like, Scalar, Step, Vector
+from .._core.types import Constant, Indices, Like, Numbers, Scalar, Step, Vector
 from .._core.xla.tables import take_rows
+from ..operators import Identity, Operator
 from ._entrance import ENTRANCES
+
+Piece: TypeAlias = tuple[Numbers, Numbers, Numbers, Numbers]
+"""(lower, upper, center, curvature), each of which broadcasts against x."""
+
+Summand: TypeAlias = tuple["Function", Operator]
+
+RULES: dict[str, Callable[..., "Function"]] = {}
+"""What `*`, `+` and `conjugate` build. Those are subclasses, and enter themselves here."""
 
 
 class Function(Checked):
@@ -28,6 +38,8 @@ class Function(Checked):
     __array_ufunc__ = None
     # True of a function that hands its steps to inner functions, which accept or refuse them.
     _forwards_steps: ClassVar[bool] = False
+    # True of a sum of inner functions, each of an affine image of x.
+    _sums_parts: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -59,9 +71,7 @@ class Function(Checked):
 
     def conjugate(self) -> "Function":
         """u -> sup over x of <u, x> - fun(x)."""
-        from ._calculus._conjugate import Conjugate
-
-        return Conjugate(self)
+        return RULES["conjugate"](self)
 
     @property
     def smoothness(self) -> Constant:
@@ -98,6 +108,48 @@ class Function(Checked):
         """Whether the only values are 0 and `inf`."""
         return False
 
+    @property
+    def is_affine(self) -> bool:
+        """Whether the gradient is constant."""
+        if self._sums_parts:
+            return self._all_parts(lambda part: part.is_affine)
+        return self.is_smooth and isinstance(bound := self.smoothness, float) and bound == 0
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the gradient is affine."""
+        if self._sums_parts:
+            return self._all_parts(lambda part: part.is_quadratic)
+        return self.is_affine
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether this is a multiple of the squared norm plus a linear function."""
+        return False
+
+    @property
+    def has_constraint(self) -> bool:
+        """Whether this is, or is made with, an indicator."""
+        return self.is_indicator or not self._all_parts(lambda part: not part.has_constraint)
+
+    @property
+    def is_bounded_below(self) -> bool:
+        """False if this may hold a linear part. Losses, norms and indicators hold none."""
+        return self._all_parts(lambda part: part.is_bounded_below)
+
+    def as_summands(self, like: Like) -> tuple[Summand, ...]:
+        """Pairs (phi, L) with fun(x) = sum of phi(Lx), in which no phi hides a matrix or a sum."""
+        return ((self, Identity()),)
+
+    def as_pieces(self, like: Like) -> tuple[Piece, ...] | None:
+        """The function of a real x as a sum of linear-quadratic pieces; None if it is not one.
+
+        A piece (lower, upper, center, curvature) stands for the sum over the entries of
+
+            max over lower <= u <= upper of  u (x - center) - curvature u^2 / 2.
+        """
+        return None
+
     def finite_part(self, x: Vector) -> Scalar:
         """The value at x, leaving out terms that are indicators."""
         return (
@@ -129,6 +181,11 @@ class Function(Checked):
 
         return self._map_parts(lambda inner: inner.rows(indices, like), restrict)
 
+    def _all_parts(self, test: Callable[["Function"], bool]) -> bool:
+        """Whether each inner function passes the test."""
+        nodes = jax.tree.leaves(self, lambda node: isinstance(node, Function) and node is not self)
+        return all(test(node) for node in nodes if isinstance(node, Function))
+
     def _map_parts(self, on_function: Callable[..., Any], on_numbers: Callable[..., Any]) -> Self:
         """A copy with each inner function, and each array outside of those, replaced."""
 
@@ -141,16 +198,12 @@ class Function(Checked):
         return jax.tree.map(replace, self, is_leaf=is_inner)
 
     def __mul__(self, factor: ArrayLike) -> "Function":
-        from ._calculus._scaled import Scaled
-
-        return Scaled(self, factor)
+        return RULES["multiple"](self, factor)
 
     __rmul__ = __mul__
 
     def __add__(self, other: "Function") -> "Function":
-        from ._calculus._sum import Sum
-
-        return Sum(self, other) if isinstance(other, Function) else NotImplemented
+        return RULES["sum"](self, other) if isinstance(other, Function) else NotImplemented
 
     def __radd__(self, other: int) -> "Function":
         # The built-in `sum` starts from 0.
@@ -169,3 +222,18 @@ def require_function(name: str, value: Any) -> Function:
     if not isinstance(value, Function):
         raise TypeError(f"{name} must be a Function, such as L1Norm(), got {shown(value)}")
     return value
+
+
+def full_pieces(function: Function, like: Like) -> tuple[Piece, ...] | None:
+    """The function's pieces, with four numbers for every entry of x."""
+    if (pieces := function.as_pieces(like)) is None:
+        return None
+
+    def full(numbers: Numbers) -> Vector:
+        return jax.tree.map(
+            lambda own, leaf: jnp.broadcast_to(jnp.asarray(own, leaf.dtype), leaf.shape),
+            tree.spread(numbers, like),
+            like,
+        )
+
+    return tuple((full(a), full(b), full(c), full(d)) for a, b, c, d in pieces)

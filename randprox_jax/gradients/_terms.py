@@ -4,7 +4,17 @@ import jax
 
 from .._core.shapes import leading_length
 from .._core.types import Like
-from ..functions import Composed, FiniteSum, Function, LeastSquares, Scaled, Stacked, Sum, Zero
+from ..functions import (
+    Composed,
+    FiniteSum,
+    Function,
+    LeastSquares,
+    Scaled,
+    Stacked,
+    Sum,
+    Zero,
+    unscaled,
+)
 
 
 def term_count(f: Function, like: Like) -> int:
@@ -32,3 +42,8 @@ def term_count(f: Function, like: Like) -> int:
 def row_of(like: Like) -> Like:
     """The shape of x[i]."""
     return jax.tree.map(lambda leaf: leaf.update(shape=leaf.shape[1:]), like)
+
+
+def has_stated_terms(f: Function) -> bool:
+    """Whether f is a multiple of a finite sum that states the smoothness of its terms."""
+    return isinstance(terms := unscaled(f), FiniteSum) and terms.term_smoothness is not None

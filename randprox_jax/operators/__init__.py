@@ -1,6 +1,11 @@
 """Linear operators: the K of f(x) + g(x) + h(Kx)."""
 
-from ._algebra import Adjoint as Adjoint, Scaled as Scaled, combine_weights as combine_weights
+from ._algebra import (
+    Adjoint as Adjoint,
+    Scaled as Scaled,
+    chained as chained,
+    combine_weights as combine_weights,
+)
 from ._base import Operator
 from ._convert import as_operator
 from ._convolution import Convolution
@@ -10,12 +15,15 @@ from ._differences import Difference, Gradient, SymmetrizedGradient
 from ._elementary import Identity, Part, Replicate, Rows as Rows
 from ._from_function import FromFunction
 from ._graph import Incidence
-from ._linalg._entries import Entries as Entries, array_module as array_module
-from ._linalg._gram import (
-    Square as Square,
-    gram as gram,
-    squared_column_norms as squared_column_norms,
+from ._linalg._coupling import (
+    Coupling as Coupling,
+    Weights as Weights,
+    dense_matrix as dense_matrix,
+    stored_matrix as stored_matrix,
+    weighted as weighted,
 )
+from ._linalg._entries import Entries as Entries, array_module as array_module
+from ._linalg._gram import Square as Square, squared_column_norms as squared_column_norms
 from ._linalg._spectrum import (
     Spectrum as Spectrum,
     estimate_eigenvalues as estimate_eigenvalues,
@@ -26,6 +34,12 @@ from ._linalg._spectrum import (
     real_coordinates as real_coordinates,
     real_size as real_size,
     top_eigenvalue as top_eigenvalue,
+)
+from ._linalg._squares import (
+    LinearMap as LinearMap,
+    holds_data as holds_data,
+    probed_squares as probed_squares,
+    squares_of as squares_of,
 )
 from ._linalg._symmetric import (
     eigenvalue_range as eigenvalue_range,

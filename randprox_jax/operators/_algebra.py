@@ -15,7 +15,7 @@ from .._core.dtypes import as_inexact, is_complex
 from .._core.numerics import safe_sqrt, squared_magnitude
 from .._core.shapes import describe, same_shapes
 from .._core.types import Constant, Indices, Like, Vector
-from ._base import Diagonalization, Operator
+from ._base import RULES, Diagonalization, Kind, Operator
 from ._convert import as_operator
 from ._elementary import Identity, Part
 from ._linalg._entries import Entries, Widths, summed
@@ -140,6 +140,14 @@ class Scaled(Operator):
 
     def entries(self, like: Like) -> Entries:
         return self.operator.entries(like).scaled(self.factor)
+
+    @property
+    def matrix_kind(self) -> Kind:
+        return "diagonal" if self.operator.matrix_kind == "identity" else self.operator.matrix_kind
+
+    def as_matrix(self) -> Any:
+        matrix = self.operator.as_matrix()
+        return matrix and matrix.scaled(self.factor, jnp.ones_like(self.factor))
 
 
 class Sum(Operator):
@@ -301,3 +309,35 @@ class Product(Operator):
         if len(outer.values) * by_inner.row <= len(inner.values) * by_outer.column:
             return outer.times(inner, int(by_inner.row))
         return inner.adjoint().times(outer.adjoint(), int(by_outer.column)).adjoint()
+
+    @property
+    def matrix_kind(self) -> Kind:
+        for factor, other in ((self.outer, self.inner), (self.inner, self.outer)):
+            if factor.matrix_kind == "identity" or (
+                factor.matrix_kind == "diagonal" and other.matrix_kind == "dense"
+            ):
+                return other.matrix_kind
+        return super().matrix_kind
+
+    def as_matrix(self) -> Any:
+        outer, inner = self.outer.as_matrix(), self.inner.as_matrix()
+        weights = self.inner.diagonal if inner is None else self.outer.diagonal
+        if not (outer or inner) or not eqx.is_array_like(weights) or jnp.ndim(weights) > 1:
+            return None
+        weights = jnp.asarray(weights)
+        one = jnp.ones((), weights.dtype)
+        return outer.scaled(one, weights) if inner is None else inner.scaled(weights, one)
+
+
+def chained(outer: Operator, inner: Operator) -> Operator:
+    """outer @ inner, without a factor that is the identity."""
+    if isinstance(outer, Identity):
+        return inner
+    return outer if isinstance(inner, Identity) else Product(outer, inner)
+
+
+RULES["Adjoint"] = Adjoint
+RULES["Product"] = Product
+RULES["Scaled"] = Scaled
+RULES["Sum"] = Sum
+RULES["as_operator"] = as_operator

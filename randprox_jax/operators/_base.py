@@ -4,7 +4,7 @@ import abc
 import functools
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,10 @@ from ._linalg._entries import Entries, Widths
 from ._linalg._spectrum import Spectrum, estimate_spectrum
 from ._shapes import result_shape
 
-if TYPE_CHECKING:
-    from ._sparse import Sparse
+Kind: TypeAlias = Literal["identity", "diagonal", "differences", "sparse", "dense", "matrix-free"]
+
+RULES: dict[str, Callable[..., Any]] = {}
+"""What the algebra of operators builds. Those are subclasses, and enter themselves here."""
 
 
 def _with_entrance(method: Callable[..., Vector]) -> Callable[..., Vector]:
@@ -98,9 +100,7 @@ class Operator(Checked):
 
     def with_norm(self, value: ArrayLike) -> "Operator":
         """The same map, with |K| taken to be `value` in place of an estimate."""
-        from ._stated import WithNorm
-
-        return WithNorm(self, as_inexact(value))
+        return RULES["WithNorm"](self, as_inexact(value))
 
     @property
     def frame_bound(self) -> Constant | None:
@@ -117,12 +117,21 @@ class Operator(Checked):
         """d where Kx = d * x follows from the operator's type, else None."""
         return None
 
+    @property
+    def matrix_kind(self) -> Kind:
+        """The cheapest form that the operator's type shows; "differences" are first differences."""
+        if self.diagonal is not None:
+            return "diagonal"
+        return "sparse" if self.has_entries else "matrix-free"
+
+    def as_matrix(self) -> Any:
+        """The equal `Dense` or `Sparse`, if this is a stored matrix up to factors; else None."""
+        return None
+
     def diagonalization(self, like: Like) -> Diagonalization | None:
         """K'K in a basis that makes it diagonal, if the operator's type gives one."""
-        from ._elementary import Identity
-
         bound = self.isometry_bound
-        return None if bound is None else Diagonalization(Identity(), bound)
+        return None if bound is None else Diagonalization(RULES["Identity"](), bound)
 
     @property
     def has_rows(self) -> bool:
@@ -163,37 +172,27 @@ class Operator(Checked):
         """Whether `as_sparse` exists."""
         return self.widths is not None
 
-    def as_sparse(self, like: Like) -> "Sparse":
-        """The matrix that maps the raveled x to the raveled Kx, with leaves in pytree order."""
-        from ._sparse import Sparse
-
+    def as_sparse(self, like: Like) -> Any:
+        """The `Sparse` that maps the raveled x to the raveled Kx, with leaves in pytree order."""
         like = like_of(like)
         shape = (tree.size(self.image(like)), tree.size(like))
-        return Sparse.from_entries(self.entries(like), shape)
+        return RULES["from_entries"](self.entries(like), shape)
 
     @property
     def T(self) -> "Operator":
         """The adjoint K', as an operator."""
-        from ._algebra import Adjoint
-
-        return Adjoint(self)
+        return RULES["Adjoint"](self)
 
     def __matmul__(self, other: Any) -> "Operator":
-        from ._algebra import Product
-
         if getattr(other, "ndim", None) == 1:
             raise TypeError("`K @ L` multiplies operators. To apply K to a vector, write `K(x)`.")
-        return Product(self, other)
+        return RULES["Product"](self, other)
 
     def __rmatmul__(self, other: Any) -> "Operator":
-        from ._algebra import Product
-
-        return Product(other, self)
+        return RULES["Product"](other, self)
 
     def __mul__(self, factor: ArrayLike) -> "Operator":
-        from ._algebra import Scaled
-
-        return Scaled(self, as_inexact(factor))
+        return RULES["Scaled"](self, as_inexact(factor))
 
     __rmul__ = __mul__
 
@@ -201,16 +200,12 @@ class Operator(Checked):
         return self * -1.0
 
     def __add__(self, other: Any) -> "Operator":
-        from ._algebra import Sum
-
-        return Sum(self, other)
+        return RULES["Sum"](self, other)
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> "Operator":
-        from ._convert import as_operator
-
-        return self + -as_operator(other)
+        return self + -RULES["as_operator"](other)
 
     def __rsub__(self, other: Any) -> "Operator":
         return -self + other

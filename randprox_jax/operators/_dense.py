@@ -1,5 +1,7 @@
 """Dense matrices."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ from .._core.numerics import squared_magnitude
 from .._core.shapes import describe
 from .._core.types import Constant, Indices, Like
 from .._core.xla.tables import take_rows
-from ._base import Operator
+from ._base import Kind, Operator
 from ._linalg._entries import Entries, Widths
 from ._linalg._spectrum import Spectrum, gram_spectrum, power_of_two
 
@@ -96,6 +98,17 @@ class Dense(Operator):
     @property
     def T(self) -> "Dense":
         return Dense(jnp.conj(self.matrix.T))
+
+    @property
+    def matrix_kind(self) -> Kind:
+        return "dense"
+
+    def as_matrix(self) -> Any:
+        return self
+
+    def scaled(self, rows: Array, columns: Array) -> "Dense":
+        """diag(rows) A diag(columns), where each is one number or a vector."""
+        return Dense(rows.reshape(-1, 1) * self.matrix * columns.reshape(1, -1))
 
 
 @jax.jit

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from .._core.checks import require_count
 from .._core.dtypes import precision
 from .._core.types import Indices, Like
-from ._base import Diagonalization, Operator
+from ._base import Diagonalization, Kind, Operator
 from ._linalg._entries import Entries, Widths, positions, summed
 from ._linalg._spectrum import Spectrum, closed_form
 from ._shapes import (
@@ -121,6 +121,10 @@ class Difference(Operator):
         taps = (Entries.of(c, rows, rows + j) for j, c in enumerate(self._stencil))
         return summed(taps).along_leading_axis(like.shape[1:])
 
+    @property
+    def matrix_kind(self) -> Kind:
+        return "differences" if self.order == 1 else "sparse"
+
 
 @functools.cache
 def _difference_bounds(n: int, order: int) -> tuple[float, float]:
@@ -172,6 +176,10 @@ class Gradient(Operator):
     def entries(self, like: Like) -> Entries:
         targets = enumerate(positions(self.image(like)))
         return summed(_forward_entries(positions(like), rows, axis) for axis, rows in targets)
+
+    @property
+    def matrix_kind(self) -> Kind:
+        return "differences"
 
 
 class SymmetrizedGradient(Operator):

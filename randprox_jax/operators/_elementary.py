@@ -15,7 +15,7 @@ from .._core.dtypes import precision, with_precision
 from .._core.shapes import Space, describe, leading_length
 from .._core.types import Constant, Indices, Like, Vector
 from .._core.xla.tables import put_rows, take_rows
-from ._base import Operator
+from ._base import RULES, Kind, Operator
 from ._linalg._entries import Entries, Widths, copied, positions
 from ._linalg._spectrum import Spectrum
 from ._shapes import require_shapes
@@ -65,6 +65,10 @@ class Identity(Operator):
     def replace(self, x: Vector, part: Vector) -> Vector:
         """As for `Part`, of which this is the simplest case."""
         return part
+
+    @property
+    def matrix_kind(self) -> Kind:
+        return "identity"
 
 
 class Rows(Operator):
@@ -208,3 +212,6 @@ class Part(Operator):
 
     def entries(self, like: Like) -> Entries:
         return copied(self._pick(positions(like)))
+
+
+RULES["Identity"] = Identity

@@ -17,7 +17,7 @@ from .._core.shapes import like_of
 from .._core.types import Constant, Indices, Like
 from .._core.xla.segments import Segments, segment_add, segment_dot
 from .._core.xla.tables import take_rows
-from ._base import Operator
+from ._base import RULES, Operator
 from ._dense import matrix_domain, require_leading_length
 from ._linalg._entries import NOWHERE, Entries, Widths, array_module
 
@@ -105,6 +105,15 @@ class Sparse(Operator):
         own = own._replace(columns=xp.where(is_stored, own.columns, NOWHERE))
         return Sparse.from_entries(own.adjoint(), self.shape[::-1])
 
+    def as_matrix(self) -> Any:
+        return self
+
+    def scaled(self, rows: Array, columns: Array) -> "Sparse":
+        """diag(rows) A diag(columns), where each is one number or a vector."""
+        left = rows if rows.ndim == 0 else rows[self.row_indices]
+        right = columns if columns.ndim == 0 else columns[self.column_indices]
+        return eqx.tree_at(lambda own: own.values, self, left * self.values * right)
+
 
 class _Triples(NamedTuple):
     entries: Entries
@@ -186,3 +195,6 @@ def _from_triples(matrix: _Triples) -> tuple[Any, ...]:
     values = jnp.zeros_like(values, shape=len(rows)).at[first].add(values)
     starts = xp.searchsorted(rows, xp.arange(height + 1))
     return values, xp.minimum(rows, height - 1), columns, starts
+
+
+RULES["from_entries"] = Sparse.from_entries

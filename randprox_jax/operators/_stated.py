@@ -1,6 +1,7 @@
 """An operator whose norm the user knows."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float
 from .._core.checks import Requirement, nonnegative, require_scalar
 from .._core.dtypes import as_inexact
 from .._core.types import Constant, Indices, Like, Vector
-from ._base import Diagonalization, Operator
+from ._base import RULES, Diagonalization, Kind, Operator
 from ._linalg._entries import Entries, Widths
 from ._linalg._spectrum import Spectrum
 
@@ -89,3 +90,13 @@ class WithNorm(Operator):
     @property
     def T(self) -> Operator:
         return WithNorm(self.operator.T, self.value)
+
+    @property
+    def matrix_kind(self) -> Kind:
+        return self.operator.matrix_kind
+
+    def as_matrix(self) -> Any:
+        return self.operator.as_matrix()
+
+
+RULES["WithNorm"] = WithNorm

@@ -1,20 +1,26 @@
 """What is solved."""
 
-from ._blocks import Blocks
+from ._blocks import Blocks, join_dual, listed_terms, split_dual
+from ._curvature import curvatures, hessian_at, hessian_matrix, hessian_weights
 from ._merging import Groups, like_terms, merged, parted
-from ._parts import holds
 from ._problem import Problem
-from ._quadratics import hessian_at, is_affine, is_quadratic
+from ._structure import Structure, Term, multiplier
 
 __all__ = [
     "Blocks",
     "Groups",
     "Problem",
+    "Structure",
+    "Term",
+    "curvatures",
     "hessian_at",
-    "holds",
-    "is_affine",
-    "is_quadratic",
+    "hessian_matrix",
+    "hessian_weights",
+    "join_dual",
     "like_terms",
+    "listed_terms",
     "merged",
+    "multiplier",
     "parted",
+    "split_dual",
 ]

@@ -1,5 +1,7 @@
 """The parts of h(Kx) that a randomizer can sample."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ from jaxtyping import Array, Float
 from .._core import tree
 from .._core.shapes import leading_length
 from .._core.types import Constant, Indices, Like, Step, Vector
-from ..functions import SeparableSum
+from ..functions import Function, SeparableSum
 from ..operators import Operator, Rows, Stack, estimate_spectrum
 from ._problem import Problem
 
@@ -96,3 +98,25 @@ class _Weighted(Operator):
 
     def domain(self, output: Like | None = None) -> Like | None:
         return self.operator.domain(output)
+
+
+def listed_terms(problem: Problem) -> list[tuple[Function, Operator]]:
+    """Each h_i with its K_i."""
+    h, K = problem.h, problem.K
+    if not Blocks(problem).are_terms:
+        return [(h, K)] if problem.has("h") else []
+    assert isinstance(h, SeparableSum)
+    assert isinstance(K, Stack)
+    return list(zip(h.functions, K.operators, strict=True))
+
+
+def split_dual(problem: Problem, u: Vector) -> tuple[Vector, ...]:
+    """The part of u for each of the `listed_terms`."""
+    return tuple(u) if Blocks(problem).are_terms else (u,) * problem.has("h")
+
+
+def join_dual(problem: Problem, parts: tuple[Any, ...], absent: Any) -> Any:
+    """The inverse of `split_dual`, which drops parts beyond those of h."""
+    if Blocks(problem).are_terms:
+        return parts[: Blocks(problem).count]
+    return parts[0] if problem.has("h") else absent

@@ -5,18 +5,18 @@ from ._base import Solver, State, Stepper
 from ._condat_vu import CondatVu
 from ._coordinate import CoordinatePrimalDual
 from ._decoupling import SDCA, SDM, SPDHG, Dykstra, Kaczmarz
-from ._engines._accelerated import accelerated_method, is_denoising
-from ._engines._classifiers import has_ridge, is_classifier
+from ._engines._accelerated import accelerated_method
 from ._engines._dual_ascent import dual_ascent
+from ._engines._halpern._deferred import Deferred
 from ._engines._halpern._method import deterministic_method
-from ._engines._newton import newton
-from ._engines._skipping import _FIRST_PROBABILITY, Skipping, _first_gamma
+from ._engines._interior_point import InteriorPoint
+from ._engines._semismooth_newton import SemismoothNewton
+from ._engines._skipping import skipping
 from ._guarantee import Guarantee
 from ._licosgd import LiCoSGD
 from ._pd3o import PD3O
 from ._primal_only import DESTROY, PriLiCoSGD, RandPriLiCo
 from ._randprox import RandProx, _kernel
-from ._randprox._primal import is_round
 from ._randprox_instances import (
     ADMM,
     PDDY,
@@ -34,28 +34,25 @@ from ._randprox_instances import (
     RandProxSkip,
     Scaffnew,
 )
-from ._tuning._terms import count_numbers, listed_terms
 from ._work import Work
 from ._wrappers._averaged import Averaged
-from ._wrappers._balanced import LEAST_PROBABILITY, Balance, Balanced
-from ._wrappers._deferred import Deferred
+from ._wrappers._balanced import Balanced
+from ._wrappers._base import Named
 from ._wrappers._equilibrated import Equilibrated
 from ._wrappers._restarted import Restarted
-from ._wrappers._then import Handover
+from ._wrappers._restated import restated
+from ._wrappers._then import Then
 
 __all__ = [
     "ADMM",
     "DESTROY",
-    "LEAST_PROBABILITY",
     "PD3O",
     "PDDY",
     "SDCA",
     "SDM",
     "SPDHG",
-    "_FIRST_PROBABILITY",
     "ActivatedDouglasRachford",
     "Averaged",
-    "Balance",
     "Balanced",
     "ChambollePock",
     "CondatVu",
@@ -65,9 +62,10 @@ __all__ = [
     "Dykstra",
     "Equilibrated",
     "Guarantee",
-    "Handover",
+    "InteriorPoint",
     "Kaczmarz",
     "LiCoSGD",
+    "Named",
     "PointSAGA",
     "PriLiCoSGD",
     "ProxSkip",
@@ -83,21 +81,16 @@ __all__ = [
     "RandProxSkip",
     "Restarted",
     "Scaffnew",
-    "Skipping",
+    "SemismoothNewton",
     "Solver",
     "State",
     "Stepper",
+    "Then",
     "Work",
-    "_first_gamma",
     "_kernel",
     "accelerated_method",
-    "count_numbers",
     "deterministic_method",
     "dual_ascent",
-    "has_ridge",
-    "is_classifier",
-    "is_denoising",
-    "is_round",
-    "listed_terms",
-    "newton",
+    "restated",
+    "skipping",
 ]

@@ -1,6 +1,7 @@
 """The interface of a method, and the tuned loop that every method inherits."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, TypeAlias
 
 import equinox as eqx
@@ -15,11 +16,12 @@ from .._core import tree
 from .._core.checks import Checked, Requirement
 from .._core.derivatives import differentiated_as
 from .._core.draws import Draw, Outcomes, TooManyOutcomesError
-from .._core.types import Constant, Index, Numbers, Step, Vector
+from .._core.types import Constant, Flag, Index, Numbers, Scalar, Step, Vector
 from .._core.xla.batching import true_unless_batched
 from .._core.xla.bursts import Reads
 from .._core.xla.loops import apply_by_cases, run_draws
-from ..problem import Blocks, Problem
+from .._optimality import steps_to_next_check
+from ..problem import Blocks, Groups, Problem
 from ._guarantee import Guarantee
 from ._work import Work
 
@@ -30,6 +32,7 @@ State: TypeAlias = Any
 # tiny. Beside large data it holds at least the second of these, and otherwise the first.
 _FEWEST_DRAWN = (1 << 7, 1 << 12)
 _LONGEST_CHUNK = 1 << 14
+_PATIENCE = 1000
 
 
 class Pair(Protocol):
@@ -50,6 +53,17 @@ class Solver(Checked):
     def bind(self, problem: Problem) -> "Stepper":
         """The method on this problem, with its steps chosen; raises if it does not apply."""
 
+    def prepare(self, problem: Problem, has_key: bool) -> tuple["Solver", Groups | None]:
+        """The solver for one call of `solve`, and which terms of h to merge before it is bound.
+
+        Merging comes first so that the checks and the derivative are traced once for like terms.
+        """
+        return self, None
+
+    def as_written(self) -> str:
+        """The name that the user gave."""
+        return type(self).__name__
+
 
 class Stepper(Checked):
     """A method bound to a problem.
@@ -61,6 +75,9 @@ class Stepper(Checked):
     problem: eqx.AbstractVar[Problem]
     gamma: eqx.AbstractVar[Step]
     tau: eqx.AbstractVar[Step]
+
+    # Whether a solve may end once `has_stalled`, with its best point in place of its last.
+    may_stall = False
 
     @abc.abstractmethod
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> State:
@@ -205,6 +222,37 @@ class Stepper(Checked):
     def trial_steps(self, state: State) -> tuple[Step, Step]:
         """gamma and tau for the deterministic step that tests optimality, shaped for the proxes."""
         return self.gamma, self.tau
+
+    @property
+    def method_name(self) -> str:
+        """The recurrence, in words."""
+        return type(self).__name__.removesuffix("Stepper")
+
+    @property
+    def reason(self) -> str:
+        """Why it runs as it does, if that is not what the user wrote."""
+        return ""
+
+    def steps_to_check(self, done: Index) -> Scalar:
+        """The steps from one check to the next, when `done` have been taken."""
+        # A probability of 0 makes a pass endless, and a batch would wait for that member's steps.
+        per_pass = jnp.nan_to_num(self.steps_per_pass, nan=1, posinf=1, neginf=1)
+        return steps_to_next_check(done, per_pass)
+
+    def has_stalled(self, state: State, since: Index, done: Index, is_near_rounding: Flag) -> Flag:
+        """Whether to give up, when no check after step `since` has found a better point.
+
+        First-order iterates can stay on a plateau for very long, so only rounding stops them.
+        """
+        return is_near_rounding & (done - since >= jnp.maximum(since, _PATIENCE))
+
+    def can_recover(self, state: State) -> Flag | bool:
+        """Whether the method goes on from finite ground, even if the step of a check overflows."""
+        return False
+
+    def modeled_gradient(self, state: State) -> Callable[[Vector], Vector] | None:
+        """The gradient of f up to rounding, if the method has a cheaper way to it."""
+        return None
 
 
 @eqx.filter_jit

@@ -8,7 +8,6 @@ import scipy.optimize
 
 import randprox_jax as rp
 from randprox_jax import functions as fn, models, operators as op
-from randprox_jax.solvers._engines._accelerated import is_denoising
 from tests.models.twins import times
 from tests.solvers.contract import assert_advance_is_apply
 
@@ -51,6 +50,10 @@ def test_convergence_is_linear_where_it_can_be_and_a_state_adapts_again():
         np.testing.assert_allclose(solution.x, smoothed(SIGNAL, weight), atol=1e-6)
         state = solution.state
     assert rp.solve(problem, state=state, rtol=1e-9, max_steps=0).success
+
+
+def is_denoising(problem):
+    return "accelerated" in jax.eval_shape(rp.Auto().bind, problem).method_name
 
 
 def test_it_is_not_taken_where_the_squared_norm_may_be_a_trace():

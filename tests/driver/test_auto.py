@@ -12,7 +12,8 @@ import scipy.sparse
 
 import randprox_jax as rp
 from randprox_jax import Auto, functions as fn, models, operators as op
-from randprox_jax.solvers._tuning._scaling import curvatures, equilibrate
+from randprox_jax.problem._curvature import curvatures
+from randprox_jax.solvers._tuning._scaling import equilibrate
 from tests.problems import PROBLEMS, A, B
 
 KEY = jax.random.key(0)
@@ -229,13 +230,13 @@ def test_without_a_key_nothing_is_random():
     problem = models.svm(matrix, np.sign(b), 1.0)
     for has_key in (False, True):
         stepper = jax.eval_shape(FACTORED.given_key(has_key).bind, problem)
-        assert ("sampled" in stepper.method) == has_key
+        assert ("sampled" in stepper.method_name) == has_key
 
 
 def test_first_differences_need_no_factorization_but_second_ones_do():
     for order, metric in [(1, "accelerated"), (2, "factorized")]:
         problem = models.trend_filtering(np.zeros(64), 1.0, order)
-        assert metric in jax.eval_shape(Auto().bind, problem).method
+        assert metric in jax.eval_shape(Auto().bind, problem).method_name
 
 
 def test_options_must_be_flags():

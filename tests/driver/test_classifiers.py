@@ -1,4 +1,4 @@
-"""Newton's method and dual coordinate ascent, which Auto chooses for linear classifiers."""
+"""The methods that Auto chooses for linear classifiers."""
 
 import cvxpy as cp
 import equinox as eqx
@@ -11,10 +11,10 @@ import scipy.sparse
 import randprox_jax as rp
 from randprox_jax import models
 from randprox_jax._core.orders import shuffled_cycles
-from randprox_jax.auto import _openings
+from randprox_jax._optimality._line_search import line_search
+from randprox_jax.auto import _rules
 from randprox_jax.operators._linalg._gram import gram
 from randprox_jax.solvers._engines._dual_ascent import dual_ascent
-from randprox_jax.solvers._engines._line_search import line_search
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
@@ -37,7 +37,8 @@ def svm_by_cvxpy(A, labels, l2):
 
 
 @pytest.mark.parametrize(
-    ("data", "method"), [(NARROW, "Newton"), pytest.param(WIDE, "dual coordinate", marks=slow)]
+    ("data", "method"),
+    [(NARROW, "interior point"), pytest.param(WIDE, "dual coordinate", marks=slow)],
 )
 def test_an_svm_with_an_intercept_matches_cvxpy(data, method):
     for l2 in (1.0, 0.01):
@@ -79,8 +80,9 @@ def test_a_batch_of_newton_solves_has_the_right_derivatives(adjoint):
 
 @slow
 def test_only_the_members_that_need_the_fallback_set_it_up(monkeypatch):
-    monkeypatch.setattr(_openings, "_PASSES_BEFORE_DIAGONAL", 20)
+    monkeypatch.setattr(_rules, "_PASSES_BEFORE_DIAGONAL", 20)
     (A, labels), ridges = WIDE, np.array([1e3, 1e-3])
+    monkeypatch.setattr("randprox_jax._optimality._costs._MOST_UNKNOWNS", 100)
     batch = jax.vmap(lambda l2: rp.solve(models.logistic_regression(A, labels, l2), key=KEY))(
         ridges
     )
@@ -131,10 +133,10 @@ def test_each_cycle_is_a_new_permutation():
 @pytest.mark.parametrize(
     ("shape", "dtype", "has_key", "method"),
     [
-        ((5000, 100), np.float64, False, "Newton"),
-        ((5000, 100), np.float64, True, "Newton"),
-        ((5000, 600), np.float64, True, "dual coordinate ascent for up to 64 passes, then Newton"),
-        ((5000, 100), np.float32, False, "restarted"),
+        ((5000, 100), np.float64, False, "semismooth Newton"),
+        ((5000, 100), np.float64, True, "semismooth Newton"),
+        ((5000, 600), np.float64, True, "dual coordinate ascent, then semismooth"),
+        ((5000, 100), np.float32, False, "interior point"),
         ((50, 2000), np.float64, False, "restarted"),
     ],
 )
@@ -143,7 +145,7 @@ def test_the_choice_follows_from_shapes(shape, dtype, has_key, method):
         return rp.Auto().given_key(has_key).bind(models.svm(A, labels, 1.0))
 
     likes = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct(shape[:1], dtype)
-    assert jax.eval_shape(bind, *likes).method.startswith(method)
+    assert jax.eval_shape(bind, *likes).method_name.startswith(method)
 
 
 @pytest.mark.parametrize("error", [1e-16, 0.0, -1e-16])
@@ -154,7 +156,7 @@ def test_a_line_search_finds_a_minimum_where_the_slope_is_only_rounding(error):
         exact = t - minimum
         return exact + jax.lax.stop_gradient(jnp.where(abs(exact) < 1e-9, error - exact, 0))
 
-    t = line_search(slope, jnp.asarray(-minimum), jnp.asarray(True))
+    t, _ = line_search(slope, jnp.asarray(-minimum), jnp.asarray(0.0))
     assert t == pytest.approx(minimum, rel=0.1)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import randprox_jax as rp
 from randprox_jax import models, operators as op
-from randprox_jax.solvers._tuning._scaling import _squares
+from randprox_jax.operators._linalg._squares import squares_of
 from tests.models.test_models import model_and_optimum
 from tests.models.twins import times
 
@@ -47,7 +47,7 @@ def test_the_squares_of_a_large_matrix_are_not_stored():
     A, x, u = (random.normal(size=shape) for shape in [(2003, 500), (500, 2), (2003, 2)])
 
     def products(A, x, u):
-        forward, backward = _squares(op.as_operator(A), x)
+        forward, backward = squares_of(op.as_operator(A), x)
         return forward(x), backward(u)
 
     compiled = jax.jit(products).lower(A, x, u).compile()

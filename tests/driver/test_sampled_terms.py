@@ -59,4 +59,4 @@ def test_sampled_gradients_alone_reach_the_answer():
 )
 def test_what_is_sampled(build, samples):
     stepper = jax.eval_shape(rp.Auto(random=True, factorize=False).bind, build())
-    assert ("sampled terms" in stepper.method) == samples
+    assert ("sampled terms" in stepper.method_name) == samples

@@ -47,7 +47,7 @@ class OwnNuclearNorm(fn.Function):
 )
 def test_what_counts_as_dear(terms, skips):
     stepper = jax.eval_shape(rp.Auto(random=True).bind, rp.Problem(**terms))
-    assert ("skipped" in stepper.method) == skips
+    assert ("skipped" in stepper.method_name) == skips
 
 
 def test_few_proxes_at_any_weight_and_scale():

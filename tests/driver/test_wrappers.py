@@ -44,7 +44,7 @@ def test_all_parts_give_the_users_x_and_u_and_go_on_in_other_units():
         np.testing.assert_allclose(solution.x, exact.x, rtol=1e-4)
         np.testing.assert_allclose(solution.u, -exact.eqlin.marginals, rtol=1e-4)
         state = solution.state
-    assert solution.method == "RandProx, balanced, restarted, scaled rows and columns"
+    assert "scaled rows and columns" in str(solution)
     assert rp.solve(problem, solver, state=state).stats.steps == 0
 
 
@@ -87,7 +87,7 @@ def test_other_units_keep_the_objective():
 
 def test_a_method_keeps_the_form_that_it_needs():
     svm = PROBLEMS["sparse SVM"].build(B)
-    assert jax.eval_shape(Equilibrated(rp.SDCA()).bind, svm).method.endswith("scaled rows")
+    assert jax.eval_shape(Equilibrated(rp.SDCA()).bind, svm).reason.endswith("scaled rows")
     with pytest.raises(ValueError, match="ProxSkip needs"):
         jax.eval_shape(Equilibrated(rp.ProxSkip()).bind, svm)
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -36,6 +36,9 @@ class Run(eqx.Module):
 
 class Adjoint(eqx.Module):
     """A way to differentiate a solve. The loop itself never sees a tangent."""
+
+    # Whether the solve may return another point than its last.
+    may_stall: ClassVar[bool] = True
 
     def bind(self, solver: Solver, problem: Problem) -> Stepper:
         """The stepper for a solve that may be differentiated."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,11 +12,13 @@ from jaxtyping import Array
 
 from ..._core import dtypes, tree
 from ..._core.numerics import safe_divide
-from ..._core.types import Flag, Index, Scalar, Vector
-from ...functions import Function
-from ...problem import Problem
+from ..._core.sizes import energy
+from ..._core.types import Flag, Index, Scalar, Step, Vector
+from ..._optimality import Settled, is_newton_worthwhile, settle
+from ...functions import Function, Terms
+from ...problem import Problem, Structure
 from ._minres import minres
-from ._system import Pair, irregular
+from ._system import Map, Pair, irregular
 
 _POWER_STEPS = 6
 # A vector counts as more than the error of the solve if it is this many times its residual.
@@ -26,34 +28,50 @@ _ABOVE_NOISE = 100
 class Steps(NamedTuple):
     """gamma and tau. The optimality conditions hold for any, so they carry no derivative."""
 
-    gamma: Scalar
-    tau: Scalar
+    gamma: Step
+    tau: Step
 
 
 class Conditions(eqx.Module):
-    """A problem as three functions, whose leaves are all the arrays that it holds or closes over.
+    """A problem as a few functions, whose leaves are all the arrays that it holds or closes over.
 
     Attributes:
         field: (x, u) -> (grad f(x) + K'u, -Kx).
         prox: (p, q), steps -> (prox_{gamma g}(p), prox_{tau h*}(q)).
         value: (x, u), p, steps -> the augmented Lagrangian, up to terms that the problem does not
             enter. Its partial derivative in the problem is the derivative of the optimal value.
-        convexity: the strong convexity of g.
+        convexity: the strong convexity of g, where there is no `settle`.
+        settle: x, u, rtol -> the `Settled` point; None where the Newton system is not factorized.
     """
 
     field: Callable[[Pair], Pair]
     prox: Callable[[Pair, Steps], Pair]
     value: Callable[[Pair, Vector, Steps], Scalar]
-    convexity: Scalar
+    convexity: Scalar | None
+    settle: Callable[[Vector, Vector, Scalar], Settled] | None
 
     @classmethod
     def of(cls, problem: Problem) -> "Conditions":
-        w, steps = problem.start(), Steps(*jnp.ones(2, problem.dtype))
+        w, one = problem.start(), jnp.ones((), problem.dtype)
+        is_open = _may_close_over_arrays(problem)
+
+        def bound(function: Callable[..., Any], *examples: Any) -> Any:
+            if is_open:
+                return eqx.filter_closure_convert(partial(function, problem), *examples)
+            # Nothing is then traced unless a derivative is taken.
+            return eqx.Partial(function, problem)
+
+        steps, settling = Steps(one, one), None
+        if is_newton_worthwhile(Structure(problem)):
+            settling = bound(settle, *w, one)
+            if is_open:
+                steps = Steps(*tree.zeros(jax.eval_shape(lambda: settling(*w, one).steps)))
         return cls(
-            eqx.filter_closure_convert(partial(_field, problem), w),
-            eqx.filter_closure_convert(partial(_prox, problem), w, steps),
-            eqx.filter_closure_convert(partial(_value, problem), w, w[0], steps),
-            lax.stop_gradient(jnp.asarray(problem.g.strong_convexity, problem.dtype)),
+            bound(_field, w),
+            bound(_prox, w, steps),
+            bound(_value, w, w[0], steps),
+            None if settling else lax.stop_gradient(one * problem.g.strong_convexity),
+            settling,
         )
 
     def multiplier(self, x: Vector, v: Vector, zero: Vector, rtol: Scalar) -> tuple[Vector, Flag]:
@@ -78,6 +96,7 @@ class Conditions(eqx.Module):
 
         They balance the linearized conditions, and keep the error in w from moving a prox far.
         """
+        assert self.convexity is not None
         (x, u), (no_x, no_u) = w, tree.zeros(w)
         (force, _), field = jax.linearize(self.field, w)
         curvature = _largest_eigenvalue(lambda x: field((x, no_u))[0], x)
@@ -124,6 +143,50 @@ class Conditions(eqx.Module):
         x, u = (tree.where(new < old, change, tree.zeros(change)) for new, old, change in parts)
         return x, u
 
+    def inverses(self, settled: Settled, field: Map) -> tuple[Map, Map]:
+        """About the inverse of the linearized conditions, and of their transpose.
+
+        With D from the Jacobians of the proxes, x comes from the Newton system and u from x.
+        """
+        (gamma, tau), w = settled.steps, (settled.x, settled.u)
+        stiff = Steps(tree.divide(gamma, settled.penalty), tree.scale(settled.penalty, tau))
+        slopes = settled.subgradient, tree.scale(-1, self.field(w)[1])
+        _, prox = jax.linearize(
+            lambda v: self.prox(v, stiff), tree.add_scaled(w, tuple(stiff), slopes)
+        )
+        no_x, no_u = tree.zeros(w)
+
+        def of_g(x: Vector) -> Vector:
+            return tree.divide(tree.subtract(x, prox((x, no_u))[0]), stiff.gamma)
+
+        def of_h(z: Vector) -> Vector:
+            return prox((no_x, tree.scale(stiff.tau, z)))[1]
+
+        def inverse(r: Pair) -> Pair:
+            shift = tree.divide(r[1], tau)
+            b = tree.add(tree.divide(r[0], gamma), of_g(r[0]))
+            x = settled.factor.solve(
+                tree.subtract(b, field((no_x, tree.add(r[1], of_h(shift))))[0])
+            )
+            return x, tree.add(r[1], of_h(tree.subtract(shift, field((x, no_u))[1])))
+
+        def transposed(c: Pair) -> Pair:
+            y = settled.factor.solve(tree.add(c[0], field((no_x, of_h(c[1])))[0]))
+            e = tree.add(c[1], field((y, no_u))[1])
+            return tree.add(tree.divide(y, gamma), of_g(y)), tree.add(e, tree.divide(of_h(e), tau))
+
+        return inverse, transposed
+
+
+def _may_close_over_arrays(node: Any) -> bool:
+    """Whether it holds code of the user's, in which arrays can hide from JAX."""
+    if eqx.is_array_like(node) or node is None:
+        return False
+    is_own = type(node).__module__.startswith("randprox_jax.") and not isinstance(node, Terms)
+    if not (is_own or type(node) in (tuple, list, dict)) or jax.tree_util.all_leaves([node]):
+        return True
+    return any(map(_may_close_over_arrays, jax.tree_util.flatten_one_level(node)[0]))
+
 
 def _field(problem: Problem, w: Pair) -> Pair:
     x, u = w
@@ -139,14 +202,18 @@ def _prox(problem: Problem, w: Pair, steps: Steps) -> Pair:
 def _value(problem: Problem, w: Pair, p: Vector, steps: Steps) -> Scalar:
     x, u = w
     q = tree.add(problem.K(x), tree.divide(u, steps.tau))
-    envelopes = _envelope(problem.g, p, steps.gamma) + _envelope(problem.h, q, 1 / steps.tau)
+    envelopes = _envelope(problem.g, p, steps.gamma) + _envelope(
+        problem.h, q, tree.reciprocal(steps.tau)
+    )
     return problem.f(x) + envelopes
 
 
-def _envelope(function: Function, v: Vector, step: Scalar) -> Scalar:
+def _envelope(function: Function, v: Vector, step: Step) -> Scalar:
     """Moreau's envelope, which unlike an indicator's value feels its set move."""
     nearest = function.factorized().prox(v, step)
-    return function.finite_part(nearest) + tree.squared_norm(tree.subtract(v, nearest)) / (2 * step)
+    return (
+        function.finite_part(nearest) + energy(tree.reciprocal(step), tree.subtract(v, nearest)) / 2
+    )
 
 
 def _largest_eigenvalue(operator: Callable[[Vector], Vector], like: Vector) -> Scalar:

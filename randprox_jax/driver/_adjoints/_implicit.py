@@ -1,6 +1,8 @@
 """Derivatives from the optimality conditions."""
 
 import dataclasses
+import math
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,19 +10,24 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..._core import tree
-from ..._core.checks import all_requirements, is_concrete, require_count
+from ..._core.checks import all_requirements, is_concrete, positive, require_count, require_scalar
+from ..._core.dtypes import as_inexact
+from ..._core.sizes import full, typical
 from ..._core.types import Flag, Scalar, Vector
-from ..._optimality import default_rtol
-from ...problem import Problem
+from ..._optimality import Settled, center, central_pair, default_rtol, newton_cost
+from ...problem import Problem, Structure
 from ...solvers import Solver, Stepper
 from .._solution import Solution
 from ._base import Adjoint, Run, frozen, without_tangents
 from ._conditions import Conditions, Steps
-from ._system import Pair, System
-from ._undefined import jvp_unless_failed, undefined
+from ._system import Factorized, Pair, System, refused
+from ._undefined import jvp_unless_failed, replayed, undefined
+
+# Where units differ less than this, the shortest of many derivatives is that in the user's own.
+_EVEN = 32
 
 
 class ImplicitAdjoint(Adjoint):
@@ -33,16 +40,25 @@ class ImplicitAdjoint(Adjoint):
 
     Args:
         linear_solver: a Lineax solver for the linearized conditions, which are not symmetric and
-            are often singular. By default they are solved matrix-free, by MINRES on a symmetric
-            form. Either way the residual is checked.
-        max_steps: the most steps of the default linear solver.
+            are often singular. By default they are factorized where that is affordable, and else
+            solved by MINRES.
+        max_steps: the most steps of an iterative linear solver.
+        smoothing: above 0, x and u get the derivatives of the point of the central path at which
+            each product of a slack and its multiplier has this value. Their values stay exact. It
+            gives a linear program, whose solution is piecewise constant in its costs, a useful
+            gradient. The terms must be smooth or piecewise linear-quadratic.
     """
 
     linear_solver: lx.AbstractLinearSolver | None
     max_steps: int = eqx.field(static=True)
+    smoothing: Scalar | None
 
     def __init__(
-        self, linear_solver: lx.AbstractLinearSolver | None = None, max_steps: int = 100_000
+        self,
+        linear_solver: lx.AbstractLinearSolver | None = None,
+        max_steps: int = 100_000,
+        *,
+        smoothing: ArrayLike = 0,
     ):
         if not isinstance(linear_solver, lx.AbstractLinearSolver | None):
             raise TypeError(
@@ -51,9 +67,24 @@ class ImplicitAdjoint(Adjoint):
             )
         self.linear_solver = linear_solver
         self.max_steps = min(require_count("max_steps", max_steps), 2**30)
+        require_scalar("smoothing", smoothing)
+        if isinstance(smoothing, int | float) and smoothing == 0:
+            self.smoothing = None
+            return
+        self.smoothing = as_inexact(smoothing)
+        for requirement in positive("smoothing", self.smoothing):
+            requirement.enforce()
 
     def bind(self, solver: Solver, problem: Problem) -> Stepper:
         solver, problem = frozen((solver, problem))
+        structure = Structure(problem)
+        if self.smoothing is not None and not (
+            newton_cost(structure) < math.inf and structure.is_piecewise
+        ):
+            raise ValueError(
+                "smoothing needs a real problem on one device, with at most 2048 unknowns, whose "
+                "terms are smooth or piecewise linear-quadratic, such as boxes and 1-norms."
+            )
         stepper = without_tangents(lambda: solver.bind(problem))
         # Under an eager `grad` the numbers are known again here, so a bad one can be named.
         if is_concrete(stepper):
@@ -77,6 +108,7 @@ class _Point(eqx.Module):
     is_ok: Flag
     steps: Steps | None = None
     correction: Pair | None = None
+    settled: Settled | None = None
 
     def completed(self, conditions: Conditions) -> "_Point":
         if self.steps is not None:
@@ -85,6 +117,15 @@ class _Point(eqx.Module):
         if self.v is not None:
             u, is_found = conditions.multiplier(self.x, self.v, u, self.rtol)
             u = tree.scale(jnp.where(is_found, 1, jnp.nan), u)
+        if conditions.settle is not None:
+            settled = conditions.settle(self.x, u, self.rtol)
+            steps = Steps(*settled.steps)
+            # The subgradient that settling found has digits that the gradient of f has lost.
+            left = tree.add(conditions.field((settled.x, settled.u))[0], settled.subgradient)
+            correction = tree.scale(steps.gamma, left), tree.zeros(u)
+            return dataclasses.replace(
+                self, u=u, steps=steps, correction=correction, settled=settled
+            )
         steps = conditions.steps((self.x, u), *self.residuals)
         correction = conditions.correction((self.x, u), steps, self.rtol)
         return dataclasses.replace(self, u=u, steps=steps, correction=correction)
@@ -104,8 +145,23 @@ def _attach(adjoint: ImplicitAdjoint, solution: Solution, run: Run) -> Solution:
         is_ok=solution.success,
     )
     (x, u), objective = _optimum(conditions, point, adjoint, run.throw)
+    if adjoint.smoothing is not None:
+        mu = frozen(adjoint.smoothing).astype(problem.dtype)
+        x, u = _smoothed(problem, point, mu, run.throw)
     rest = undefined(solution, (conditions, run.solver, run.start))
     return dataclasses.replace(rest, x=x, u=u if has_u else None, objective=objective)
+
+
+def _smoothed(problem: Problem, point: _Point, mu: Scalar, throw: bool) -> Pair:
+    """The solution, with the derivatives of the central path."""
+    w = frozen((point.x, point.u))
+    interior, scales, is_central = without_tangents(lambda: center(problem, *w, mu))
+
+    def check(answer: Array, has_failed: Flag) -> Array:
+        return refused(answer, has_failed | (~is_central & jnp.any(answer != 0)), throw)
+
+    replay = eqx.filter_closure_convert(partial(central_pair, problem, interior, scales, mu, check))
+    return replayed(replay, w, point.is_ok, throw)
 
 
 @eqx.filter_custom_jvp
@@ -121,8 +177,10 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     point = frozen(point).completed(frozen(conditions))
     # Higher derivatives see the solution move, because this call has the same rule.
     outputs = w, _ = _optimum(conditions, point, adjoint, throw)
+    if (settled := point.settled) is not None:
+        w = tree.add((settled.x, settled.u), tree.subtract(w, frozen(w)))
     steps, corrected = point.steps, tree.add(w, point.correction)
-    units = tuple(jnp.sqrt(step) for step in steps)
+    units = jax.tree.map(jnp.sqrt, tuple(steps))
 
     def pack(w: Pair) -> Pair:
         return _as_real(tree.divide(w, units))
@@ -135,6 +193,16 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     _, field = jax.linearize(conditions.field, w)
     _, prox = jax.linearize(lambda v: conditions.prox(v, steps), ahead := forward(conditions))
+    factorized = None
+    if settled is not None:
+        fixed = frozen(conditions)
+        inverse, transposed = fixed.inverses(settled, jax.linearize(fixed.field, frozen(w))[1])
+        inverses = (
+            lambda r: pack(inverse(unpack(r))),
+            lambda c: tree.scale(units, transposed(tree.divide(c, units))),
+        )
+        weights = tuple(_evening(full(unit, own)) for unit, own in zip(units, w, strict=True))
+        factorized = Factorized(inverses, weights, settled.is_singular, settled.is_settled)
     system = System(
         lambda z: pack(prox(unpack(z))),
         lambda z: _as_real(tree.scale(units, field(unpack(z)))),
@@ -142,6 +210,7 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         adjoint.linear_solver,
         adjoint.max_steps,
         throw,
+        factorized,
     )
 
     def at_fixed_point(conditions: Conditions) -> tuple[Pair, Scalar]:
@@ -156,6 +225,12 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     if throw:
         return outputs, jvp(tangents[0])
     return outputs, jvp_unless_failed(jvp, outputs, conditions, tangents[0], point.is_ok)
+
+
+def _evening(units: Vector) -> Vector:
+    """The factors that make the units equal, if they nearly are; else 1."""
+    is_even = tree.largest(units) <= _EVEN * tree.smallest(units)
+    return jax.tree.map(lambda own: jnp.where(is_even, typical(units) / own, 1), units)
 
 
 def _as_real(w: Pair) -> Pair:

@@ -33,6 +33,7 @@ from jaxtyping import Array
 from ..._core import dtypes, tree
 from ..._core.numerics import safe_divide
 from ..._core.types import Flag, Index, Scalar, Vector
+from ..._optimality import TRUSTED, refined
 from ._minres import minres
 
 Pair: TypeAlias = tuple[Vector, Vector]
@@ -43,10 +44,11 @@ Map: TypeAlias = Callable[[Pair], Pair]
 # The residual that is aimed for and the one that is accepted, as multiples of the solve's rtol.
 _AIM, _ACCEPTED = 0.01, 10
 _FIRST_ROUND = 256
+_WORST_CONDITION = 1e6
 _SWEEPS, _PROBES = 12, 4
 
 _FAILURE = (
-    "The derivative of the solution could not be found: its linear system was not solved. The "
+    "The derivative of the solution cannot be trusted: its linear system was not solved. The "
     "derivative may not exist, as when the change makes redundant constraints conflict or breaks a "
     "tie in a linear program. Otherwise tighten `rtol`, use float64, or give `ImplicitAdjoint` "
     "more `max_steps` or another `linear_solver`. Pass throw=False to get NaN instead of an error."
@@ -59,6 +61,21 @@ class _Round(NamedTuple):
     size: Scalar
     steps: Index
     is_stalled: Flag
+    error: Scalar
+
+
+class Factorized(NamedTuple):
+    """What a Newton system adds to the solve.
+
+    Attributes:
+        inverses: about the inverse of J, and of its transpose.
+        weights: the units in which a solution that is not unique moves least.
+    """
+
+    inverses: tuple[Map, Map]
+    weights: Pair
+    is_singular: Flag
+    is_settled: Flag
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +88,7 @@ class System:
     solver: lx.AbstractLinearSolver | None
     max_steps: int
     throw: bool
+    factorized: Factorized | None
 
     def solve(self, r: Pair) -> Pair:
         """A w with Jw = r, as a linear function of r that JAX can transpose and differentiate."""
@@ -99,8 +117,9 @@ class System:
         return _flipped(self.prox(tree.add(tree.subtract(y, w), self.field(w))))
 
     def _checked_solve(self, apply: Map, r: Pair, is_transposed: bool) -> Pair:
-        """Whoever finds w, its residual alone decides whether it is returned."""
-        epsilon, weights = dtypes.epsilon(r), self._weights(r)
+        """w, if its residual is small and its error is estimated to be; else an error or NaN."""
+        epsilon, factorized = dtypes.epsilon(r), self.factorized
+        weights = self._weights(r) if factorized is None else factorized.weights
         unit = tree.norm(tree.scale(weights, r))
         r = tree.scale(safe_divide(1, unit), r)
         rtol = jnp.maximum(self.rtol, 16 * epsilon)
@@ -116,7 +135,9 @@ class System:
             rounding = 16 * epsilon * _length(tree.divide(w, weights))
             return size <= _ACCEPTED * rtol + jnp.minimum(rounding, epsilon ** (1 / 3))
 
-        def by_lineax(solver: lx.AbstractLinearSolver, is_wanted: Flag) -> tuple[Pair, Flag]:
+        def by_lineax(
+            solver: lx.AbstractLinearSolver, is_wanted: Flag, may_be_exact: Flag | bool = True
+        ) -> tuple[Pair, Flag]:
             b = _widened(tree.where(is_wanted, tree.scale(weights, r), tree.zeros(r)))
             operator = lx.FunctionLinearOperator(weighted, jax.eval_shape(lambda: b))
             z = lx.linear_solve(operator, b, solver, throw=False).value
@@ -124,32 +145,45 @@ class System:
             size = _length(left := residual(w))
             slope = _length(operator.T.mv(_widened(left))) if is_transposed else jnp.inf
             is_least = slope <= epsilon**0.7 * size
-            return w, is_small(size, w) | (is_least & jnp.isfinite(size))
+            return w, jnp.where(is_small(size, w), may_be_exact, is_least & jnp.isfinite(size))
 
         is_posed = (unit > 0) & jnp.isfinite(unit)
+        is_singular: Flag | bool = is_transposed
         if self.solver is not None:
             w, is_solved = by_lineax(self.solver, is_posed)
+        elif factorized is None:
+            w, size, error = self._refine(apply, r, weights, rtol, is_transposed)
+            is_solved, is_conflicting = is_small(size, w) & (error <= TRUSTED), ~is_small(size, w)
+            is_singular = is_singular & is_conflicting
         else:
-            w, size = self._refine(apply, r, weights, rtol, is_transposed)
-            is_solved = is_small(size, w)
-        if self.solver is None and is_transposed:
-            is_left = is_posed & ~is_solved
+            flat, unravel = ravel_pytree(r)
+            maps = apply, factorized.inverses[is_transposed]
+            answer = refined(
+                *(lambda v, own=own: ravel_pytree(own(unravel(v)))[0] for own in maps), flat
+            )
+            w, is_singular = unravel(answer.w), factorized.is_singular
+            is_conflicting = ~is_small(_length(residual(w)), w)
+            is_solved = ~is_conflicting & (answer.error <= TRUSTED)
+        if self.solver is None and (is_transposed or factorized is not None):
+            # Least squares is for singular systems. It must not pass one that is only ill-conditioned.
+            is_left = is_posed & ~is_solved & (is_singular | (is_conflicting & is_transposed))
             least_squares = lx.LSMR(epsilon, 0.0, max_steps=self.max_steps, conlim=1 / epsilon)
             w, is_solved = lax.cond(
                 eqxi.unvmap_any(is_left),
-                lambda: tree.where(is_left, by_lineax(least_squares, is_left), (w, is_solved)),
+                lambda: tree.where(
+                    is_left, by_lineax(least_squares, is_left, is_singular), (w, is_solved)
+                ),
                 lambda: (w, is_solved),
             )
-        has_failed = ~is_solved & (unit != 0)
-        w = tree.where(
-            unit == 0, tree.zeros(w), tree.scale(jnp.where(has_failed, jnp.nan, unit), w)
-        )
-        return eqx.error_if(w, has_failed, _FAILURE) if self.throw else w
+        if factorized is not None:
+            is_solved &= factorized.is_settled
+        w = tree.where(unit == 0, tree.zeros(w), tree.scale(unit, w))
+        return refused(w, ~is_solved & (unit != 0), self.throw)
 
     def _refine(
         self, apply: Map, r: Pair, weights: Pair, rtol: Scalar, is_transposed: bool
-    ) -> tuple[Pair, Scalar]:
-        """Rounds of MINRES, each twice as long, on the true residual; w and that residual's size.
+    ) -> tuple[Pair, Scalar, Scalar]:
+        """Rounds of MINRES, each twice as long, on the true residual: w, that residual, the error.
 
         Where D is nearly 0, S is nearly singular but J is not. The term r in each round's
         correction settles those directions, which one long round would be slow to do.
@@ -160,14 +194,19 @@ class System:
             return tree.scale(weights, self._symmetric(tree.scale(weights, z)))
 
         def is_running(at: _Round) -> Flag:
-            return (at.size > aim) & (at.steps < self.max_steps) & ~at.is_stalled
+            return (
+                ((at.size > aim) | (at.error > TRUSTED))
+                & (at.steps < self.max_steps)
+                & ~at.is_stalled
+            )
 
         def improve(at: _Round) -> _Round:
             left = at.residual
             b = left if is_transposed else _flipped(tree.subtract(left, self.field(left)))
             b = self.prox(b)
             length = jnp.minimum(at.steps + _FIRST_ROUND, self.max_steps - at.steps)
-            search = minres(symmetric, tree.scale(weights, b), aim / 2, rtol, length)
+            b = tree.scale(weights, b)
+            search = minres(symmetric, b, jnp.minimum(aim / 2, _length(b) / 30), rtol, length)
             change = self.prox(tree.scale(weights, search.y))
             if is_transposed:
                 change = _flipped(tree.subtract(change, self.field(change)))
@@ -176,12 +215,18 @@ class System:
             size = _length(tree.scale(weights, residual))
             has_ended = search.was_flat | (search.steps < length)
             best = tree.where(size < at.size, (w, residual, size), at[:3])
-            return _Round(*best, at.steps + search.steps + 1, has_ended & ~(size < at.size / 2))
+            # A correction measures the error before it, unless the residual leaves no room for one.
+            lengths = (
+                _length(tree.divide(own, weights)) for own in (tree.add(left, change), best[0])
+            )
+            error = jnp.fmin(safe_divide(*lengths), best[2] * _WORST_CONDITION)
+            is_stalled = has_ended & ~(size < at.size / 2)
+            return _Round(*best, at.steps + search.steps + 1, is_stalled, error)
 
         size = _length(tree.scale(weights, r))
-        start = _Round(tree.zeros(r), r, size, jnp.int32(0), jnp.array(False))
+        start = _Round(tree.zeros(r), r, size, jnp.int32(0), jnp.array(False), size)
         end = lax.while_loop(is_running, improve, start)
-        return end.w, end.size
+        return end.w, end.size, end.error
 
     def _weights(self, like: Pair) -> Pair:
         """A diagonal W that gives the rows of WSW a length of about 1; ones if they have it.
@@ -211,6 +256,12 @@ class System:
 
         start = jnp.int32(0), jax.tree.map(jnp.ones_like, like), jnp.array(False)
         return lax.while_loop(lambda at: (at[0] < _SWEEPS) & ~at[2], sweep, start)[1]
+
+
+def refused(w: Vector, has_failed: Flag, throw: bool) -> Vector:
+    """w, unless it cannot be trusted: then an error, or NaN."""
+    w = tree.scale(jnp.where(has_failed, jnp.nan, 1), w)
+    return eqx.error_if(w, has_failed, _FAILURE) if throw else w
 
 
 def irregular(like: Vector, seed: Index | int) -> Vector:

@@ -109,3 +109,26 @@ ad.primitive_jvps[_nan_product_p] = _product_rule
 ad.primitive_transposes[_nan_product_p] = _transpose
 batching.primitive_batchers[_nan_product_p] = _batch
 mlir.register_lowering(_nan_product_p, mlir.lower_fun(_evaluate, multiple_results=False))
+
+
+@eqx.filter_custom_jvp
+def replayed(replay: Any, outputs: Any, is_ok: Flag, throw: bool) -> Any:
+    """The outputs, with the derivatives of replay()."""
+    return outputs
+
+
+@replayed.def_jvp
+def _replayed_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    replay, outputs, is_ok, throw = primals
+    floats = eqx.filter(outputs, eqx.is_inexact_array)
+
+    def jvp(tangent: Any) -> Any:
+        def replay_floats(replay: Any) -> Any:
+            return eqx.filter(replay(), eqx.is_inexact_array)
+
+        _, slopes = eqx.filter_jvp(replay_floats, (replay,), (tangent,))
+        return eqx.combine(slopes, tree.zeros(floats))
+
+    if throw:
+        return replayed(*primals), jvp(tangents[0])
+    return replayed(*primals), jvp_unless_failed(jvp, floats, replay, tangents[0], is_ok)

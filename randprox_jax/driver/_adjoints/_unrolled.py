@@ -3,21 +3,20 @@
 import dataclasses
 import math
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from ..._core import tree
-from ..._core.types import Flag, Index
-from ..._optimality import Examiner
+from ..._core.types import Index
+from ..._optimality import Examiner, finite_objective
 from ...solvers import State
 from .._result import Result
 from .._solution import Solution
 from ._base import Adjoint, Run
-from ._undefined import jvp_unless_failed, undefined
+from ._undefined import replayed, undefined
 
 # The loop needs a bound that is known when it is compiled.
 _MOST_STEPS = 100**3
@@ -33,6 +32,8 @@ class UnrolledAdjoint(Adjoint):
     states for `max_steps` = n up to 10,000, and 3 n^(1/3) beyond.
     """
 
+    may_stall: ClassVar[bool] = False
+
     def attach(self, solution: Solution, run: Run) -> Solution:
         return _attach(solution, run)
 
@@ -47,7 +48,7 @@ def _attach(solution: Solution, run: Run) -> Solution:
         steps = eqx.error_if(steps, steps > bound, message)
     replay = eqx.filter_closure_convert(partial(_replay, run, steps, max(bound, 1)))
     outputs = solution.x, solution.u, solution.objective, solution.state
-    x, u, objective, state = _replayed(replay, outputs, is_ok & (steps <= bound), run.throw)
+    x, u, objective, state = replayed(replay, outputs, is_ok & (steps <= bound), run.throw)
     rest = undefined(solution, replay)
     return dataclasses.replace(rest, x=x, u=u, objective=objective, state=state)
 
@@ -71,27 +72,4 @@ def _replay(run: Run, steps: Index, bound: int) -> tuple[Any, ...]:
     )
     v = state.v if hasattr(state, "v") else problem.K.adjoint(state.u)
     x, u, *_ = Examiner.of(problem).trial(state.x, state.u, v, *stepper.trial_steps(state))
-    objective = problem.f(x) + problem.g.finite_part(x) + problem.h.finite_part(problem.K(x))
-    return x, u, objective, state
-
-
-@eqx.filter_custom_jvp
-def _replayed(replay: Any, outputs: Any, is_ok: Flag, throw: bool) -> Any:
-    return outputs
-
-
-@_replayed.def_jvp
-def _replayed_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    replay, outputs, is_ok, throw = primals
-    floats = eqx.filter(outputs, eqx.is_inexact_array)
-
-    def jvp(tangent: Any) -> Any:
-        def replay_floats(replay: Any) -> Any:
-            return eqx.filter(replay(), eqx.is_inexact_array)
-
-        _, slopes = eqx.filter_jvp(replay_floats, (replay,), (tangent,))
-        return eqx.combine(slopes, tree.zeros(floats))
-
-    if throw:
-        return _replayed(*primals), jvp(tangents[0])
-    return _replayed(*primals), jvp_unless_failed(jvp, floats, replay, tangents[0], is_ok)
+    return x, u, finite_objective(problem, x), state

@@ -7,6 +7,9 @@
 import warnings
 from typing import Any
 
+import equinox as eqx
+import jax
+
 from ...checkpoint import Save, kinds
 from ._identity import is_same_version
 from ._segments import Position, Segments
@@ -21,30 +24,45 @@ def contents(position: Position, latest: Position) -> dict[str, Any]:
 
 
 def restored(save: Save, segments: Segments, fresh: Position) -> Position:
-    """The saved position, laid out on the devices as a fresh one is."""
-    like = _loop(fresh)
-    if not all(_fits(save, root, like[root]) for root in like):
-        return _from_point(save, segments, fresh)
+    """The saved position, laid out on the devices as a fresh one is.
+
+    What the save lacks of the loop's own records, such as the best point, starts afresh.
+    """
+    has_state = _fits(save, "course.state", fresh.course.state)
     recorder = fresh.course.recorder
     has_history = recorder is None or _fits(save, "recorder", recorder)
-    stored = save.read(like | {"recorder": recorder if has_history else None})
+    like = _loop(fresh) | {"recorder": recorder if has_history else None}
+    if not has_state:
+        like["course"] = like["course"]._replace(state=None)
+    stored = _filled(save, like)
     course = stored["course"]._replace(recorder=stored["recorder"] if has_history else recorder)
     position = Position(stored["schedule"], course)
-    position = position if has_history else segments.with_new_history(position)
-    return position if is_same_version(save) else segments.with_invariants(position)
+    if not has_state:
+        position = _from_point(save, segments, position)
+    elif not is_same_version(save):
+        position = segments.with_invariants(position)
+    return position if has_history else segments.with_new_history(position)
 
 
-def _from_point(save: Save, segments: Segments, fresh: Position) -> Position:
-    x, u = fresh.course.x, fresh.course.u
-    stored = save.read({"x": x, "u": u if _fits(save, "u", u) else None, "stats": _counts(fresh)})
+def _filled(save: Save, like: dict[str, Any]) -> dict[str, Any]:
+    """`like`, with the stored array in place of each that the save has."""
+    stored = save.notes["arrays"]
+    flags = [stored.get(name) == kind for name, kind in kinds(like).items()]
+    held, rest = eqx.partition(like, jax.tree.unflatten(jax.tree.structure(like), flags))
+    return eqx.combine(save.read(held), rest)
+
+
+def _from_point(save: Save, segments: Segments, position: Position) -> Position:
+    x, u, counts = position.course.x, position.course.u, _counts(position)
+    stored = save.read({"x": x, "u": u if _fits(save, "u", u) else None, "stats": counts})
     warnings.warn(
         f"The checkpoint {save.path}, from version {save.notes['version']}, holds the solver's "
         f"state in another form. The solve goes on from its x and u at step "
-        f"{save.notes['steps']:,}, but not exactly as it would have, and its history starts there.",
+        f"{save.notes['steps']:,}, but not exactly as it would have.",
         stacklevel=5,
     )
-    counts = {name: stored["stats"][name].astype(own.dtype) for name, own in _counts(fresh).items()}
-    return segments.restart(stored["x"], stored["u"], counts)
+    counts = {name: stored["stats"][name].astype(own.dtype) for name, own in counts.items()}
+    return segments.restart(position, stored["x"], stored["u"], counts)
 
 
 def _counts(position: Position) -> dict[str, Any]:
@@ -55,5 +73,9 @@ def _loop(position: Position) -> dict[str, Any]:
     return {"schedule": position.schedule, "course": position.course._replace(recorder=None)}
 
 
-def _fits(save: Save, root: str, like: Any) -> bool:
-    return save.kinds(root) == kinds({root: like})
+def _fits(save: Save, path: str, like: Any) -> bool:
+    """Whether the arrays under this path are those of `like`, by their names, shapes and dtypes."""
+    root, *inner = path.split(".")
+    own = kinds({root: {inner[0]: like} if inner else like})
+    stored = save.kinds(root).items()
+    return own == {name: kind for name, kind in stored if f"{name}.".startswith(f"{path}.")}

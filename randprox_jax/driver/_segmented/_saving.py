@@ -104,7 +104,7 @@ def _save_the_end(segments: Segments, before: Position, end: Position, saver: _S
     """
     if (rounds := end.check - 1 - before.check) > 0:
         before = segments.advance(before, rounds)
-    is_usable = int(end.course.result) in (Result.converged, Result.max_steps)
+    is_usable = int(end.course.result) in (Result.converged, Result.max_steps, Result.stalled)
     try:
         saver.save(before, end if is_usable else before)
     except CheckpointError as error:

@@ -18,7 +18,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..._core.types import Vector
 from ..._core.xla.staging import compiled
 from ...solvers import State, Stepper
-from .._loop import RUNNING, Course, Loop, Schedule, Settings
+from .._loop import RUNNING, Loop, LoopState, Schedule, Settings
 from .._run import prepared
 from .._solution import Solution
 
@@ -37,7 +37,7 @@ class Position(NamedTuple):
     """All that a solve carries from one round to the next."""
 
     schedule: Schedule
-    course: Course
+    course: LoopState
 
     @property
     def is_running(self) -> bool:
@@ -83,9 +83,13 @@ class Segments(eqx.Module):
         """The position, with its empty recorder filled as if every check had been the last."""
         return self._call(_with_new_history, position)
 
-    def restart(self, x: Vector, u: Vector | None, counts: dict[str, Array]) -> Position:
-        """The position at this point, with these statistics of the work so far."""
-        return _with_counts(self.start((x, u), None), counts)
+    def restart(
+        self, position: Position, x: Vector, u: Vector | None, counts: dict[str, Array]
+    ) -> Position:
+        """The position with a new state at this point, and these statistics of the work so far."""
+        fresh = self.start((x, u), None).course
+        course = position.course._replace(state=fresh.state, x=x, best=fresh.best)
+        return _with_counts(position._replace(course=course), counts)
 
     def _call(self, action: Callable[..., Any], *arguments: Any) -> Any:
         return _with_loop(self.stepper, self.settings, self.key, action, arguments)
@@ -130,7 +134,7 @@ def _advance(loop: Loop, position: Position, rounds: np.int32) -> Position:
     schedule, course = position
     last = schedule.check + rounds
 
-    def goes_on(at: tuple[Schedule, Course]) -> Array:
+    def goes_on(at: tuple[Schedule, LoopState]) -> Array:
         return (at[1].result == RUNNING) & (at[0].check < last)
 
     # The steps before the next check follow today's `max_steps`.
@@ -138,7 +142,7 @@ def _advance(loop: Loop, position: Position, rounds: np.int32) -> Position:
     return _strongly_typed(Position(*lax.while_loop(goes_on, lambda at: loop.round(*at), at)))
 
 
-def _finish(loop: Loop, course: Course) -> Solution:
+def _finish(loop: Loop, course: LoopState) -> Solution:
     return loop.finish(course)
 
 

@@ -12,8 +12,9 @@ from ..._core import tree
 from ..._core.checks import Requirement
 from ..._core.dtypes import as_inexact, is_complex
 from ..._core.numerics import squared_magnitude
-from ..._core.types import Constant, Numbers, Scalar, Step, Vector
-from .._base import Function, require_function
+from ..._core.types import Constant, Like, Numbers, Scalar, Step, Vector
+from ...operators import Diagonal, Operator
+from .._base import Function, Piece, Summand, full_pieces, require_function
 from .._numerics._scalar import times
 from ._elementary import Linear
 from ._rule import Rule, combine, is_scalar, value_despite_rounding, with_better_digits
@@ -21,6 +22,8 @@ from ._rule import Rule, combine, is_scalar, value_despite_rounding, with_better
 
 class ChangedArgument(Rule):
     """fun(y), where y is computed from x, and its rounding may push it out of the domain."""
+
+    _sums_parts = True
 
     @abc.abstractmethod
     def _argument(self, x: Vector) -> Vector:
@@ -81,6 +84,20 @@ class Translated(ChangedArgument):
     def strong_convexity(self) -> Constant:
         return self.function.strong_convexity
 
+    def as_summands(self, like: Like) -> tuple[Summand, ...]:
+        def shifted(phi: Function, L: Operator) -> Summand:
+            if L.matrix_kind == "identity":
+                return Translated(phi, self.center), L
+            return Translated(phi, L(tree.add(tree.zeros(like), tree.spread(self.center, like)))), L
+
+        return tuple(shifted(*pair) for pair in self.function.as_summands(like))
+
+    def as_pieces(self, like: Like) -> tuple[Piece, ...] | None:
+        if (pieces := full_pieces(self.function, like)) is None:
+            return None
+        shift = tree.spread(self.center, like)
+        return tuple((low, high, tree.add(center, shift), m) for low, high, center, m in pieces)
+
 
 class Dilated(ChangedArgument):
     """fun(x / scale), entry by entry: composition with a diagonal matrix that has no zero.
@@ -140,3 +157,24 @@ class Dilated(ChangedArgument):
     @property
     def has_prox(self) -> bool:
         return self.function.has_prox and (is_scalar(self.scale) or self.function.has_weighted_prox)
+
+    def as_summands(self, like: Like) -> tuple[Summand, ...]:
+        def dilated(phi: Function, L: Operator) -> Summand:
+            if L.matrix_kind == "identity":
+                return Dilated(phi, self.scale), L
+            ones = jax.tree.map(jnp.ones_like, tree.zeros(like))
+            return phi, L @ Diagonal(tree.divide(ones, self.scale))
+
+        return tuple(dilated(*pair) for pair in self.function.as_summands(like))
+
+    def as_pieces(self, like: Like) -> tuple[Piece, ...] | None:
+        if (pieces := full_pieces(self.function, like)) is None:
+            return None
+
+        def dilated(lower: Vector, upper: Vector, center: Vector, curvature: Vector) -> Piece:
+            ends = tree.divide(lower, self.scale), tree.divide(upper, self.scale)
+            lower, upper = (jax.tree.map(pick, *ends) for pick in (jnp.minimum, jnp.maximum))
+            squares = jax.tree.map(jnp.square, self.scale)
+            return lower, upper, tree.scale(self.scale, center), tree.scale(squares, curvature)
+
+        return tuple(dilated(*piece) for piece in pieces)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._core import tree
 from ..._core.shapes import describe, leading_length
 from ..._core.types import Constant, Indices, Like, Scalar, Step, Vector
-from .._base import Function, require_function
+from .._base import Function, Piece, full_pieces, require_function
 from ._rule import Rule, is_scalar
 from ._stacked import steps_by_row
 
@@ -24,6 +25,7 @@ class SumAlongAxis(Rule):
     function: Function
     axis: int = eqx.field(static=True)
     _forwards_steps = False
+    _sums_parts = True
 
     def __init__(self, fun: Function, axis: int = 0):
         if isinstance(axis, bool) or not isinstance(axis, int):
@@ -87,3 +89,6 @@ class SumAlongAxis(Rule):
 
     def rows(self, indices: Indices, like: Like) -> Function:
         return self
+
+    def as_pieces(self, like: Like) -> tuple[Piece, ...] | None:
+        return self._slicewise(lambda row: full_pieces(self.function, row), tree.zeros(like))

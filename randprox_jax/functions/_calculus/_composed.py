@@ -12,8 +12,8 @@ from ..._core.derivatives import constant
 from ..._core.dtypes import epsilon, precision
 from ..._core.numerics import safe_divide, safe_sqrt, squared_magnitude
 from ..._core.types import Constant, Like, Scalar, Step, Vector
-from ...operators import Operator, as_operator
-from .._base import Function, require_function
+from ...operators import Operator, as_operator, chained
+from .._base import Function, Summand, require_function
 from .._numerics._refinement import refined
 from .._numerics._scalar import times
 from ._rule import combine, is_scalar, value_despite_rounding, widest
@@ -29,6 +29,8 @@ class Composed(Function):
 
     function: Function
     operator: Operator
+
+    _sums_parts = True
 
     def __init__(self, fun: Function, K: Any):
         self.function, self.operator = require_function("Composed: fun", fun), as_operator(K)
@@ -128,6 +130,10 @@ class Composed(Function):
 
     def domain(self) -> Like | None:
         return widest([self.operator.domain(self.function.domain()), self.operator.domain()])
+
+    def as_summands(self, like: Like) -> tuple[Summand, ...]:
+        inner = self.function.as_summands(self.operator.image(like))
+        return tuple((phi, chained(L, self.operator)) for phi, L in inner)
 
 
 def _with_image(frame: Operator, y: Vector, v: Vector) -> Vector:

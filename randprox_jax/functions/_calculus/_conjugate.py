@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ..._core import tree
 from ..._core.numerics import safe_divide
 from ..._core.types import Constant, Scalar, Step, Vector
-from .._base import Function
+from .._base import RULES, Function
 from ._rule import Rule
 
 
@@ -47,3 +47,6 @@ class Conjugate(Rule):
     @property
     def is_indicator(self) -> bool:
         return False
+
+
+RULES["conjugate"] = Conjugate

@@ -1,7 +1,9 @@
 """Zero, linear and squared-norm functions, and the point that is their conjugate."""
 
+import math
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -9,7 +11,8 @@ from ..._core import tree
 from ..._core.checks import Requirement, nonnegative
 from ..._core.dtypes import as_inexact
 from ..._core.numerics import safe_divide, squared_magnitude
-from ..._core.types import Constant, Numbers, Vector
+from ..._core.types import Constant, Like, Numbers, Vector
+from .._base import Piece, Summand
 from .._numerics._scalar import indicator
 from ._entrywise import Entrywise
 from ._paired import Paired
@@ -30,6 +33,16 @@ class Zero(Entrywise):
     @property
     def smoothness(self) -> Constant:
         return 0.0
+
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        return ()
+
+    @property
+    def is_isotropic(self) -> bool:
+        return True
+
+    def as_summands(self, like: Like) -> tuple[Summand, ...]:
+        return ()
 
 
 class Linear(Entrywise):
@@ -53,6 +66,17 @@ class Linear(Entrywise):
     def smoothness(self) -> Constant:
         return 0.0
 
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        return ((self.c, self.c, 0.0, 0.0),)
+
+    @property
+    def is_isotropic(self) -> bool:
+        return True
+
+    @property
+    def is_bounded_below(self) -> bool:
+        return False
+
 
 class Point(Entrywise):
     """The indicator of {b}."""
@@ -74,6 +98,9 @@ class Point(Entrywise):
     @property
     def is_indicator(self) -> bool:
         return True
+
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        return ((-math.inf, math.inf, self.b, 0.0),)
 
 
 class SquaredNorm(Paired):
@@ -113,3 +140,15 @@ class SquaredNorm(Paired):
     @property
     def strong_convexity(self) -> Constant:
         return tree.smallest(self.weight)
+
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        bound = jnp.where(self.weight > 0, math.inf, 0)
+        return ((-bound, bound, self.center, safe_divide(1, self.weight)),)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
+    @property
+    def is_isotropic(self) -> bool:
+        return isinstance(self.weight, jax.Array) and self.weight.ndim == 0

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from ..._core import tree
 from ..._core.dtypes import is_complex
 from ..._core.shapes import like_of
 from ..._core.types import Like, Scalar, Step, Vector
-from .._base import Function
+from .._base import Function, Piece
 from .._entrance import fitted
 
 
@@ -34,6 +35,24 @@ class Entrywise(Function):
     @abc.abstractmethod
     def entry_prox(self, v: Array, step: Array) -> Array:
         """The prox of each phi_i, with steps that broadcast against v."""
+
+    def entry_pieces(self) -> tuple[Piece, ...] | None:
+        """The pieces of phi_i, if it has any."""
+        return None
+
+    def as_pieces(self, like: Like) -> tuple[Piece, ...] | None:
+        if is_complex((self, like)) or type(self).entry_pieces is Entrywise.entry_pieces:
+            return None
+
+        def table(part: Entrywise, leaf: Array) -> Array:
+            rows = [jnp.broadcast_arrays(leaf, *piece)[1:] for piece in part.entry_pieces() or ()]
+            return jnp.asarray(rows, leaf.dtype)
+
+        tables = self.map_leaves(table, tree.zeros(like))
+        return tuple(
+            tuple(jax.tree.map(itemgetter((row, column)), tables) for column in range(4))
+            for row in range(len(jax.tree.leaves(tables)[0]))
+        )
 
     def __call__(self, x: Vector) -> Scalar:
         return tree.total(self.map_leaves(type(self).entry_values, x))

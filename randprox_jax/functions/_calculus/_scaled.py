@@ -7,9 +7,10 @@ from jaxtyping import ArrayLike
 from ..._core import tree
 from ..._core.checks import Requirement, positive, require_scalar
 from ..._core.dtypes import as_inexact
-from ..._core.types import Constant, Scalar, Step, Vector
-from .._base import Function, require_function
+from ..._core.types import Constant, Like, Scalar, Step, Vector
+from .._base import RULES, Function, Piece, Summand, full_pieces, require_function
 from .._numerics._scalar import times
+from ._argument import Dilated
 from ._rule import Rule
 
 
@@ -18,6 +19,8 @@ class Scaled(Rule):
 
     function: Function
     factor: Scalar
+
+    _sums_parts = True
 
     def __init__(self, fun: Function, factor: ArrayLike):
         require_scalar("Scaled: factor", factor)
@@ -41,8 +44,6 @@ class Scaled(Rule):
         return tree.scale(self.factor, self.function.grad(x))
 
     def conjugate(self) -> Function:
-        from ._argument import Dilated
-
         return Scaled(Dilated(self.function.conjugate(), self.factor), self.factor)
 
     @property
@@ -52,3 +53,21 @@ class Scaled(Rule):
     @property
     def strong_convexity(self) -> Constant:
         return times(self.factor, self.function.strong_convexity)
+
+    @property
+    def is_isotropic(self) -> bool:
+        return self.function.is_isotropic
+
+    def as_summands(self, like: Like) -> tuple[Summand, ...]:
+        return tuple((Scaled(phi, self.factor), L) for phi, L in self.function.as_summands(like))
+
+    def as_pieces(self, like: Like) -> tuple[Piece, ...] | None:
+        if (pieces := full_pieces(self.function, like)) is None:
+            return None
+        return tuple(
+            (*tree.scale(self.factor, (lower, upper)), center, tree.divide(curvature, self.factor))
+            for lower, upper, center, curvature in pieces
+        )
+
+
+RULES["multiple"] = Scaled

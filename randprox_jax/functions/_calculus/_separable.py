@@ -1,5 +1,6 @@
 """A sum of functions of separate parts of the argument."""
 
+import itertools
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -11,7 +12,7 @@ from jaxtyping import PyTree
 from ..._core import tree
 from ..._core.shapes import describe, leading_length
 from ..._core.types import Constant, Indices, Like, Scalar, Step, Vector
-from .._base import Function, require_function
+from .._base import Function, Piece, full_pieces, require_function
 
 
 def _is_function(node: Any) -> bool:
@@ -34,6 +35,7 @@ class SeparableSum(Function):
 
     functions: PyTree[Function]
     _forwards_steps = True
+    _sums_parts = True
 
     def __init__(self, functions: PyTree[Function]):
         self.functions = functions
@@ -114,3 +116,12 @@ class SeparableSum(Function):
 
     def rows(self, indices: Indices, like: Like) -> Function:
         return SeparableSum(self._map(lambda function, part: function.rows(indices, part), like))
+
+    def as_pieces(self, like: Like) -> tuple[Piece, ...] | None:
+        structure: Any = jax.tree.structure(self.functions, is_leaf=_is_function)
+        parts = list(map(full_pieces, self._parts(), structure.flatten_up_to(like)))
+        if any(part is None for part in parts):
+            return None
+        # Parts with fewer pieces get ones that are zero.
+        rows = itertools.zip_longest(*(part or () for part in parts), fillvalue=(0.0,) * 4)
+        return tuple(tuple(map(structure.unflatten, zip(*row, strict=True))) for row in rows)

@@ -16,7 +16,7 @@ from ..._core.checks import Requirement, all_requirements, is_concrete
 from ..._core.devices import with_automatic_axes
 from ..._core.shapes import describe, leading_length
 from ..._core.types import Constant, Index, Indices, Like, Numbers, Scalar, Step, Vector
-from .._base import Function, require_function
+from .._base import Function, Piece, full_pieces, require_function
 from .._numerics._terms import Terms
 from ._rule import is_scalar
 
@@ -45,6 +45,8 @@ class Stacked(Function):
     """
 
     terms: Terms
+
+    _sums_parts = True
 
     def __init__(self, make: Callable[..., Function], *arrays: Numbers):
         with jax.ensure_compile_time_eval():
@@ -149,6 +151,12 @@ class Stacked(Function):
             return jax.ShapeDtypeStruct(shape, row.dtype, weak_type=row.weak_type)
 
         return jax.tree.map(stack, self.terms.ask(lambda term: term.domain()))
+
+    def _all_parts(self, test: Callable[[Function], bool]) -> bool:
+        return self.terms.ask(test)
+
+    def as_pieces(self, like: Like) -> tuple[Piece, ...] | None:
+        return self.map_terms(full_pieces, tree.zeros(like))
 
 
 def steps_by_row(step: Step, v: Vector, weighted: bool) -> Step:

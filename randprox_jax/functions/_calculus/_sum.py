@@ -6,10 +6,11 @@ import jax.numpy as jnp
 
 from ..._core import tree
 from ..._core.types import Constant, Like, Scalar, Step, Vector
-from .._base import Function, require_function
+from .._base import RULES, Function, Piece, Summand, require_function
 from ._argument import Translated
 from ._conjugate import Conjugate
 from ._elementary import Linear, SquaredNorm, Zero
+from ._envelope import MoreauEnvelope
 from ._rule import combine, is_scalar, widest
 from ._scaled import Scaled
 
@@ -23,6 +24,7 @@ class Sum(Function):
 
     functions: tuple[Function, ...]
     _forwards_steps = True
+    _sums_parts = True
 
     def __init__(self, *functions: Function):
         if not functions:
@@ -58,8 +60,6 @@ class Sum(Function):
         return main.prox(v, step)
 
     def conjugate(self) -> Function:
-        from ._envelope import MoreauEnvelope
-
         if not self.has_prox:
             return Conjugate(self)
         main, *quadratics = self._main_first()
@@ -114,6 +114,19 @@ class Sum(Function):
     def splits_by_rows(self, like: Like) -> bool:
         return all(function.splits_by_rows(like) for function in self.functions)
 
+    @property
+    def is_isotropic(self) -> bool:
+        return all(function.is_isotropic for function in self.functions)
+
+    def as_summands(self, like: Like) -> tuple[Summand, ...]:
+        return tuple(pair for function in self.functions for pair in function.as_summands(like))
+
+    def as_pieces(self, like: Like) -> tuple[Piece, ...] | None:
+        parts = [function.as_pieces(like) for function in self.functions]
+        if any(part is None for part in parts):
+            return None
+        return tuple(piece for part in parts for piece in part or ())
+
 
 def unscaled(function: Function) -> Function:
     """The function without its constant factors."""
@@ -134,3 +147,6 @@ def _without_factors(quadratic: Function) -> Function:
     if isinstance(inner, SquaredNorm):
         return eqx.tree_at(lambda f: f.weight, inner, tree.scale(quadratic.factor, inner.weight))
     return inner
+
+
+RULES["sum"] = Sum

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 
 from ..._core import tree
 from ..._core.derivatives import differentiated_as
-from ..._core.dtypes import as_inexact, epsilon, is_weak
+from ..._core.dtypes import as_inexact, epsilon, is_weak, precision
 from ..._core.shapes import describe, same_shapes
 from ..._core.types import Constant, Like, Numbers, Scalar, Step, Vector
 from ...operators import Operator, as_operator, result_shape
-from .._base import Function
+from .._base import Function, Summand
+from .._calculus._elementary import SquaredNorm
 from .._calculus._rule import is_scalar
 from .._numerics._resolvent import NormalEquations, normal_equations, pseudosolve, with_field
 from ._quadratic import QuadraticConjugate
@@ -106,3 +107,14 @@ class LeastSquares(Function):
         like = result_shape(type(self.operator).adjoint, self.operator, self.b)
         weak = is_weak((self.operator, self.b))
         return jax.tree.map(lambda leaf: leaf.update(weak_type=weak), like)
+
+    @property
+    def is_affine(self) -> bool:
+        return False
+
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
+    def as_summands(self, like: Like) -> tuple[Summand, ...]:
+        return ((SquaredNorm(jnp.ones((), precision(like)), self.b), self.operator),)

@@ -1,10 +1,11 @@
 """Losses of the margin label * x, for classification."""
 
+import math
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..._core import tree
 from ..._core.checks import Requirement, nonnegative
@@ -12,6 +13,7 @@ from ..._core.dtypes import as_inexact, is_complex
 from ..._core.numerics import safe_divide
 from ..._core.roots import increasing_root
 from ..._core.types import Constant, Numbers, Vector
+from .._base import Piece
 from .._calculus._paired import Paired
 from .._numerics._scalar import confine, divisible_step, indicator, x_log_ratio
 
@@ -39,6 +41,11 @@ class MarginLoss(Paired):
         """max(0, 1 - margin)."""
         return confine(1 - self.labels * x, 0, jnp.inf)
 
+    def _piece(self, most: ArrayLike, curvature: ArrayLike) -> Piece:
+        """The piece whose slope has the sign opposite to the label, and at most this size."""
+        end = -self.labels * most
+        return jnp.minimum(end, 0), jnp.maximum(end, 0), self.labels, curvature
+
 
 class Hinge(MarginLoss):
     """sum of weight_i max(0, 1 - labels_i x_i), for labels -1 and 1."""
@@ -57,6 +64,9 @@ class Hinge(MarginLoss):
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
         return self.labels * confine(self.labels * v - step, -self.weight, 0)
+
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        return (self._piece(self.weight, 0.0),)
 
 
 class SquaredHinge(MarginLoss):
@@ -81,6 +91,10 @@ class SquaredHinge(MarginLoss):
     @property
     def smoothness(self) -> Constant:
         return 2 * tree.largest(self.weight)
+
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        most = jnp.where(self.weight > 0, math.inf, 0)
+        return (self._piece(most, safe_divide(0.5, self.weight)),)
 
 
 class Logistic(MarginLoss):

@@ -108,6 +108,18 @@ class Quadratic(Function):
     def domain(self) -> Like | None:
         return self.operator.domain(None if is_scalar(self.q) else like_of(self.q))
 
+    @property
+    def is_affine(self) -> bool:
+        return False
+
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
+    @property
+    def is_bounded_below(self) -> bool:
+        return False
+
 
 class QuadraticConjugate(Conjugate):
     """The conjugate of `Quadratic` or `LeastSquares`: a quadratic on an affine set."""

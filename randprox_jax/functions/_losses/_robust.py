@@ -1,5 +1,6 @@
 """Losses of a residual that are linear or quadratic by pieces."""
 
+import math
 from collections.abc import Iterator
 
 import jax
@@ -10,7 +11,7 @@ from ..._core.checks import Requirement, nonnegative, positive
 from ..._core.dtypes import as_inexact
 from ..._core.numerics import squared_magnitude
 from ..._core.types import Constant, Numbers, Vector
-from .._base import Function
+from .._base import Function, Piece
 from .._calculus._entrywise import Entrywise
 from .._calculus._paired import Paired
 from .._norms._l1 import limit_magnitude, soft_threshold, within_radius
@@ -52,6 +53,9 @@ class Huber(Paired):
     def smoothness(self) -> Constant:
         return 1.0
 
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        return ((-self.delta, self.delta, 0.0, 1.0),)
+
 
 class Berhu(Paired):
     """sum of |x_i| where |x_i| <= delta, and of (|x_i|^2 + delta^2) / (2 delta) elsewhere."""
@@ -80,6 +84,10 @@ class Berhu(Paired):
         knee = 1 + step * self.delta
         return jnp.where(jnp.abs(v) <= knee, limit_magnitude(v, jnp.ones_like(knee)), v / knee)
 
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        delta = self.delta
+        return (-1.0, 1.0, 0.0, 0.0), (0.0, math.inf, delta, delta), (-math.inf, 0.0, -delta, delta)
+
 
 class EpsilonInsensitive(Paired):
     """sum of max(0, |x_i| - epsilon)."""
@@ -106,6 +114,9 @@ class EpsilonInsensitive(Paired):
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
         return limit_magnitude(soft_threshold(v, step * self.epsilon), jnp.ones_like(step))
+
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        return (0.0, 1.0, self.epsilon, 0.0), (-1.0, 0.0, -self.epsilon, 0.0)
 
 
 class Pinball(Entrywise):
@@ -134,3 +145,6 @@ class Pinball(Entrywise):
 
     def conjugate(self) -> Function:
         return Box(jax.tree.map(lambda quantile: quantile - 1, self.quantile), self.quantile)
+
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        return ((self.quantile - 1, self.quantile, 0.0, 0.0),)

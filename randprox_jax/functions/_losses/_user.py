@@ -73,6 +73,10 @@ class Smooth(Function):
     def strong_convexity(self) -> Constant:
         return self.stated_strong_convexity
 
+    @property
+    def is_bounded_below(self) -> bool:
+        return False
+
 
 class FiniteSum(Function):
     """sum over i of loss(x, data[i]), for a convex, differentiable loss that JAX can trace.

@@ -1,5 +1,6 @@
 """The 1-norm, and the ball of the max-norm that is its conjugate."""
 
+import math
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jaxtyping import Array
 from ..._core.checks import Requirement, nonnegative
 from ..._core.dtypes import as_inexact, epsilon
 from ..._core.types import Numbers, Vector
-from .._base import Function
+from .._base import Function, Piece
 from .._calculus._entrywise import Entrywise
 from .._numerics._scalar import confine, indicator, magnitude, radially, shrink
 
@@ -53,6 +54,9 @@ class L1Norm(Entrywise):
     def conjugate(self) -> Function:
         return LInfBall(self.weight)
 
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        return ((-self.weight, self.weight, 0.0, 0.0),)
+
 
 class LInfBall(Entrywise):
     """The indicator of |x_i| <= radius_i for every i."""
@@ -77,3 +81,6 @@ class LInfBall(Entrywise):
     @property
     def is_indicator(self) -> bool:
         return True
+
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        return (0.0, math.inf, self.radius, 0.0), (-math.inf, 0.0, -self.radius, 0.0)

@@ -14,7 +14,7 @@ from ..._core.checks import Requirement
 from ..._core.dtypes import as_inexact, is_complex
 from ..._core.shapes import describe
 from ..._core.types import Numbers, Vector
-from .._base import Function
+from .._base import Function, Piece
 from .._calculus._paired import Paired
 from .._numerics._scalar import confine, indicator, shrink, times
 
@@ -83,6 +83,16 @@ class Box(Intervals):
     def bounds(self) -> tuple[Vector, Vector]:
         return self.lower, self.upper
 
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        is_equation = self.lower == self.upper
+        has_upper, has_lower = self.upper < math.inf, (self.lower > -math.inf) & ~is_equation
+        above = jnp.where(is_equation, -math.inf, 0), jnp.where(has_upper, math.inf, 0)
+        below = jnp.where(has_lower, -math.inf, 0), 0.0
+        return (
+            (*above, jnp.where(has_upper, self.upper, 0), 0.0),
+            (*below, jnp.where(has_lower, self.lower, 0), 0.0),
+        )
+
 
 class NonNegative(Intervals):
     """The indicator of x >= 0."""
@@ -93,6 +103,9 @@ class NonNegative(Intervals):
     def conjugate(self) -> Function:
         return NonPositive()
 
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        return ((-math.inf, 0.0, 0.0, 0.0),)
+
 
 class NonPositive(Intervals):
     """The indicator of x <= 0."""
@@ -102,3 +115,6 @@ class NonPositive(Intervals):
 
     def conjugate(self) -> Function:
         return NonNegative()
+
+    def entry_pieces(self) -> tuple[Piece, ...]:
+        return ((0.0, math.inf, 0.0, 0.0),)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._core.flat import product
 from ..._core.types import Index
 from ..._core.xla.batching import batched_as
 from ..._core.xla.kernels import as_one_kernel
@@ -43,7 +44,8 @@ def gram(K: Dense | Sparse, weights: Weights) -> Square:
 
 def _by_blocks(matrix: Float[Array, "rows d"], weights: Weights) -> Square:
     height, width = matrix.shape
-    size = min(height, _ROWS_AT_ONCE)
+    if height <= (size := _ROWS_AT_ONCE):
+        return product(matrix.T * weights[None], matrix)
     (rows,) = jnp.nonzero(weights, size=-(-height // size) * size, fill_value=height)
 
     def add_block(number: Index, total: Square) -> Square:

@@ -12,7 +12,6 @@ from ...problem import Blocks, Problem
 from ...randomizers import Identity, Importance, Randomizer
 from .._base import Solver, Stepper
 from .._randprox import RandProx
-from .._randprox._primal import is_round
 from ._normals import is_affine
 from ._solver import SDM, decouple
 
@@ -103,7 +102,7 @@ def _ridge(method: str, problem: Problem) -> Function:
     """f + g, which must be a multiple of the squared distance from a point."""
     present = [getattr(problem, name) for name in "fg" if problem.has(name)]
     form = "f + g to be a `SquaredNorm` with one weight, plus any linear term"
-    _require(method, bool(present) and all(map(is_round, present)), form)
+    _require(method, bool(present) and all(term.is_isotropic for term in present), form)
     _require(method, problem.has("h"), "a problem with h")
     return sum(present[1:], present[0])
 

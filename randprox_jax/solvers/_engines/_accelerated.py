@@ -10,7 +10,7 @@ sublinear. Where it is linear, that schedule overshoots. So reviews set how fast
 strong convexity damps x alone, and a shorter gamma only helps while u moves more than x.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -24,11 +24,10 @@ from ..._core.draws import Draw, Outcomes, certain
 from ..._core.types import Index, Numbers, Scalar, Step, Vector
 from ..._core.xla.loops import repeat
 from ..._core.xla.staging import staged
-from ...functions import Function, SquaredNorm, Sum, unscaled
-from ...problem import Blocks, Problem
+from ...functions import Function, Sum
+from ...problem import Problem
 from .._base import Stepper
 from .._tuning._balance import imbalance, length
-from .._tuning._terms import holds_data
 from .._work import Work
 
 _RELAXATION = 1.9
@@ -37,28 +36,6 @@ _FIRST_REVIEW = 16
 # When a mode oscillates, x and u move equally far in the metric. u has to lead by more than this.
 _LEAD = 1.3
 _ROUNDING = 16
-
-
-def is_denoising(problem: Problem) -> bool:
-    """Whether it is a multiple of |x - center|^2 plus penalties, with one K that holds no data.
-
-    The squared norm then sets the scale of x. Beside other data it could be a mere trace.
-    """
-
-    def is_uniform(part: object) -> bool:
-        return all(jnp.ndim(leaf) == 0 for leaf in dtypes.inexact_leaves(part))
-
-    def is_misfit(part: Function) -> bool:
-        part = unscaled(part)
-        return isinstance(part, SquaredNorm) and eqx.is_array(w := part.weight) and w.ndim == 0
-
-    if not problem.has("h") or Blocks(problem).are_terms or holds_data(problem.K, problem.like):
-        return False
-    primal, h = Sum(problem.g, problem.f), problem.h
-    penalties = [part for part in primal.functions if not is_misfit(part)]
-    if len(penalties) == len(primal.functions) or not (primal.has_prox and primal.is_separable):
-        return False
-    return is_uniform(penalties) and (is_uniform(h) or h.conjugate().is_indicator)
 
 
 class Clock(NamedTuple):
@@ -80,14 +57,15 @@ class AcceleratedState(eqx.Module):
 
 
 class Accelerated(Stepper):
-    """The method of `Auto` where `is_denoising`. gamma and tau are the steps at age 1."""
+    """gamma and tau are the steps at age 1."""
 
     problem: Problem
     gamma: Scalar
     tau: Scalar
     conjugate: Function
 
-    method: ClassVar[str] = "accelerated primal-dual"
+    method_name = "accelerated primal-dual"
+    may_stall = True
 
     @property
     def steps_per_pass(self) -> float:
@@ -180,7 +158,7 @@ class Accelerated(Stepper):
 
 @staged
 def accelerated_method(problem: Problem) -> Accelerated:
-    """The accelerated steps on a problem for which `is_denoising` holds."""
+    """The steps where f + g has a prox and holds a multiple of |x - c|^2."""
     problem = problem.factorized()
     sizes = Sum(problem.g, problem.f).strong_convexity, problem.K.spectrum().largest
     convexity, square = (

@@ -13,21 +13,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._core import dtypes
+from ..._core import dtypes, tree
 from ..._core.derivatives import constant
 from ..._core.draws import Draw
 from ..._core.orders import draw_seed, shuffled_cycles
+from ..._core.sizes import filled, typical
 from ..._core.types import Index, Indices, Numbers
 from ..._core.xla.kernels import as_one_kernel
 from ..._core.xla.staging import staged
 from ..._core.xla.tables import Table, entry, take_rows
 from ...operators import Dense, Operator, Sparse, squared_column_norms
-from ...problem import Problem
+from ...problem import Problem, hessian_weights
 from .._base import Stepper
-from .._tuning._scaling import filled, typical
-from ._classifiers import Entries, quadratic_part, ridge_weights
 
 Rows = Float[Array, " rows"]
+Entries = Float[Array, " d"]
 
 # What an entry without a ridge adds to a typical row's 1 / tau, as a share of it.
 _FREE_SHARE = 0.05
@@ -59,6 +59,8 @@ class DualAscent(Stepper):
     unit: Entries
     values: Float[Array, " nonzeros"] | None
 
+    method_name = "dual coordinate ascent"
+
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> AscentState:
         center, u = self.problem.start(x0, u0)
         v = jnp.zeros_like(center) if u0 is None else self.problem.K.adjoint(u)
@@ -85,7 +87,7 @@ class DualAscent(Stepper):
         return AscentState(y * self.unit, u, state.x, gains, state.time + 1)
 
     def _minimizer(self, v: Entries, center: Entries) -> Entries:
-        slope = quadratic_part(self.problem).grad(jnp.zeros_like(v))
+        slope = self.problem.f.grad(jnp.zeros_like(v))
         return (self.pull * center - slope - v) * self.unit**2
 
     def _sweep(self, order: Indices, y: Entries, u: Rows) -> tuple[Entries, Rows]:
@@ -122,8 +124,8 @@ def _rows_due(state: AscentState) -> Bool[Array, " rows"]:
 
 @staged
 def dual_ascent(problem: Problem) -> DualAscent:
-    """The method on a classifier whose g is quadratic."""
-    K, ridge = problem.K, ridge_weights(problem)
+    """The method on an entrywise quadratic f and a separable h of a matrix, with no g."""
+    K, ridge = problem.K, hessian_weights(problem.f, tree.zeros(problem.like))
     assert isinstance(K, Dense | Sparse)
     is_free, columns = ridge == 0, filled(squared_column_norms(constant(K)))
     loads = _weighted_row_norms(K, jnp.where(is_free, 0, 1 / jnp.where(is_free, 1, ridge)))

@@ -17,20 +17,22 @@ from jaxtyping import PRNGKeyArray
 from ..._core import dtypes, tree
 from ..._core.derivatives import constant
 from ..._core.draws import Coin, Draw
+from ..._core.sizes import finite
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
 from ..._core.xla.batching import true_unless_batched
 from ..._core.xla.loops import repeat
-from ...functions import Function
+from ...functions import Function, Zero
 from ...gradients import term_count
-from ...problem import Blocks, Problem, hessian_at, is_quadratic
+from ...problem import Blocks, Problem, hessian_at
+from ...randomizers import Bernoulli
 from .._base import Stepper
+from .._randprox import RandProx
 from .._randprox._kernel import RandProxState, RandProxStepper
 from .._tuning._balance import blurred
 from .._tuning._scaling import overshoot
 from .._work import Work
-from .._wrappers._balanced import Balance, BalancedState
+from .._wrappers._balanced import LEAST_PROBABILITY, Balance, BalancedState
 from .._wrappers._base import in_stretches
-from ._halpern._metric import finite
 
 _FIRST_PROBABILITY = 0.1
 _ROUNDS_PER_REVIEW = 3
@@ -39,11 +41,23 @@ _LONGEST_ROUND = 1 << 13
 _SHORTENING = 4
 
 
+def skipping(problem: Problem, ratio: float) -> "Skipping":
+    """The method on the prox of h, or else of g, which costs `ratio` steps without it."""
+    problem = skipped = problem.factorized()
+    if not problem.has("h"):
+        skipped = eqx.tree_at(lambda own: (own.g, own.h), problem, (Zero(), problem.g))
+    gamma = _first_gamma(constant(problem.f), tree.zeros(problem.like))
+    inner = RandProx(Bernoulli(_FIRST_PROBABILITY), gamma=gamma, check_steps=False).bind(skipped)
+    # Below this probability, the cheap steps would take most of the time.
+    rarest = max(LEAST_PROBABILITY, 0.5 / ratio)
+    return Skipping(problem, inner.gamma, inner.tau, Balance(inner, inner.gamma, rarest))
+
+
 def _first_gamma(f: Function, zero: Vector) -> Scalar:
     """1 / L; without an L, from the curvature at zero."""
     one = jnp.ones((), dtypes.precision(zero))
     L = one * f.smoothness
-    if not is_quadratic(f):
+    if not f.is_quadratic:
         L = jnp.where(jnp.isfinite(L), L, overshoot(hessian_at(f, zero), one, zero))
     return lax.stop_gradient(1 / jnp.where(jnp.isfinite(L) & (L > 0), L, 1))
 
@@ -76,6 +90,8 @@ class Skipping(Stepper):
     tau: Step
     balance: Balance
 
+    method_name = "RandProx with skipped proxes"
+
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> SkippingState:
         x, u = self.problem.start(x0, u0)
         if not self.problem.has("h"):
@@ -100,7 +116,7 @@ class Skipping(Stepper):
 
     def can_recover(self, state: SkippingState) -> Flag | bool:
         """Whether a trial step that overflows need not end the solve: gamma will be shortened."""
-        return not is_quadratic(self.problem.f) and tree.every(jnp.isfinite, state.x)
+        return not self.problem.f.is_quadratic and tree.every(jnp.isfinite, state.x)
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         return jax.random.uniform(key, dtype=self.problem.dtype)
@@ -127,7 +143,7 @@ class Skipping(Stepper):
         skips = jnp.minimum(jnp.nan_to_num(skips), _LONGEST_ROUND).astype(jnp.int32)
         ready, is_safe = _skipped(inner, before, skips, is_differentiable)
         last, gradients = inner.apply(ready, _draw(inner, heads=True)), skips + 1
-        if not is_quadratic(f):
+        if not f.is_quadratic:
             is_safe &= _bends_little(*constant((f, inner.gamma, before.x, last.x)))
             last, gradients = tree.where(is_safe, last, before), gradients + 1
             longest = jnp.where(is_safe, longest, constant(inner).gamma / _SHORTENING)
@@ -166,7 +182,7 @@ def _skipped(
         is_stable = (t == 0) | _is_averaged(old.move, move, constant(old.x))
         return _Descent(x, move, old.is_stable & is_stable)
 
-    no_move = None if is_quadratic(inner.problem.f) else tree.zeros(state.x)
+    no_move = None if inner.problem.f.is_quadratic else tree.zeros(state.x)
     start = _Descent(state.x, no_move, jnp.array(True))
     if is_differentiable:
         _, end = eqxi.while_loop(

@@ -22,7 +22,7 @@ from .._guarantee import Guarantee
 from .._work import Work
 from ._dual import DualStep, Iterates, as_dual, samples_rows, settled
 from ._guarantee import RandProxGuarantee
-from ._primal import LazyPrimal, Primal, is_round, longest_lazy_run
+from ._primal import LazyPrimal, Primal, longest_lazy_run
 
 
 class RandProxState(eqx.Module):
@@ -121,7 +121,9 @@ class RandProxStepper(Stepper):
     @property
     def _is_lazy(self) -> bool:
         problem = self.problem
-        if not (is_round(problem.f) and is_round(problem.g) and self.randomizer.keeps_or_drops):
+        if not (
+            problem.f.is_isotropic and problem.g.is_isotropic and self.randomizer.keeps_or_drops
+        ):
             return False
         # A coin would have a waiting member of a batch copy its vectors at every step.
         draw = jax.eval_shape(lambda: self.draw(jax.random.key(0)))

@@ -8,7 +8,6 @@ from jaxtyping import Array, Inexact
 from ..._core import dtypes, tree
 from ..._core.numerics import safe_divide
 from ..._core.types import Scalar, Step, Vector
-from ...functions import Function, Linear, Scaled, SquaredNorm, Sum, Zero
 from ...operators import Operator, Scaled as ScaledOperator, Sparse, SparseRows, WithNorm
 from ...problem import Problem
 
@@ -109,18 +108,6 @@ def _shrinkage(problem: Problem, gamma: Scalar) -> tuple[Scalar, Scalar, Scalar]
     # y is divided by the decay, so an exact 0 becomes something below rounding.
     least = dtypes.epsilon(gamma) / 16
     return mu, gain, jnp.where(jnp.abs(decay) < least, least, decay)
-
-
-def is_round(function: Function) -> bool:
-    """Whether the function is a multiple of the squared norm plus an affine one."""
-    match function:
-        case Scaled():
-            return is_round(function.function)
-        case Sum():
-            return all(map(is_round, function.functions))
-        case SquaredNorm():
-            return isinstance(function.weight, Array) and function.weight.ndim == 0
-    return isinstance(function, Zero | Linear)
 
 
 def is_sparse(K: Operator) -> bool:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 from ...functions import Consensus
 from ...operators import Identity
 from ...problem import Problem
-from .._randprox._primal import is_round
 from .._randprox._theory import is_linearly_constrained
 
 
@@ -21,7 +20,7 @@ NO_F = Form(lambda problem: not problem.has("f"), "a problem without f")
 NO_G = Form(lambda problem: not problem.has("g"), "a problem without g")
 NO_K = Form(lambda problem: isinstance(problem.K, Identity), "K to be the identity")
 RIDGE = Form(
-    lambda problem: is_round(problem.f) and is_round(problem.g),
+    lambda problem: problem.f.is_isotropic and problem.g.is_isotropic,
     "f and g to be absent, or multiples of the squared norm",
 )
 CONSTRAINED = Form(

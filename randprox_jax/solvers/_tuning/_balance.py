@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._core import tree
-from ..._core.numerics import safe_divide, squared_magnitude
+from ..._core.numerics import safe_divide
+from ..._core.sizes import energy, full, inverted, typical
 from ..._core.types import Index, Scalar, Step, Vector
-from ._scaling import full, inverted, typical
 
 # Ill-conditioning amplifies rounding, so a movement tells nothing below this share of the point.
 # In float32 the tolerance is so near to rounding that only well-matched steps can reach it.
@@ -32,7 +32,7 @@ def first_weight(columns: Step, curvature: Step, gradient: Vector) -> Scalar:
 
 def length(weights: Step, x: Vector) -> Scalar:
     """The square root of the sum of weights |x|^2."""
-    return jnp.sqrt(tree.total(tree.scale(weights, jax.tree.map(squared_magnitude, x))))
+    return jnp.sqrt(energy(weights, x))
 
 
 def blurred(movement: Array, size: Array) -> Array:

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PyTree
 
 from ..._core import dtypes, tree
-from ..._core.draws import Draw, Outcomes
-from ..._core.types import Constant, Index, Numbers, Step, Vector
+from ..._core.draws import Draw
+from ..._core.types import Index, Numbers, Vector
 from ...problem import Problem
 from .._base import Pair, Solver, State, Stepper
 from .._guarantee import BorrowedGuarantee, Guarantee
-from .._work import Work
+from ._base import Wrapper
 
 
 class Averaged(Solver):
@@ -32,6 +32,9 @@ class Averaged(Solver):
 
     def bind(self, problem: Problem) -> Stepper:
         return AveragedStepper(self.solver.bind(problem))
+
+    def as_written(self) -> str:
+        return f"Averaged({self.solver.as_written()})"
 
 
 class Means(NamedTuple):
@@ -88,35 +91,17 @@ class AveragedState(eqx.Module):
         return self.means.dual
 
 
-class AveragedStepper(Stepper):
+class AveragedStepper(Wrapper):
     """A stepper with running means beside it."""
 
     inner: Stepper
 
-    def __init__(self, inner: Stepper):
-        self.inner = inner
-
-    @property  # type: ignore[misc]
-    def problem(self) -> Problem:  # type: ignore[override]
-        return self.inner.problem
-
-    @property  # type: ignore[misc]
-    def gamma(self) -> Step:
-        return self.inner.gamma
-
-    @property  # type: ignore[misc]
-    def tau(self) -> Step:
-        return self.inner.tau
+    # Means improve slowly for ever.
+    may_stall = False
 
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> AveragedState:
         state = self.inner.init(x0, u0)
         return AveragedState(state, Means.of(state))
-
-    def draw(self, key: PRNGKeyArray) -> Draw:
-        return self.inner.draw(key)
-
-    def outcomes(self) -> Outcomes:
-        return self.inner.outcomes()
 
     def apply(self, state: AveragedState, draw: Draw) -> AveragedState:
         last = self.inner.apply(state.last, draw)
@@ -146,24 +131,6 @@ class AveragedStepper(Stepper):
         """The method's own guarantee. Summed over the steps, its `descent` bounds the means."""
         inner = self.inner.guarantee(solution)
         return BorrowedGuarantee(inner, Partial(_last), Partial(_with_fresh_means))
-
-    def work(self, draw: Draw) -> Work:
-        return self.inner.work(draw)
-
-    def trial_steps(self, state: AveragedState) -> tuple[Step, Step]:
-        return self.inner.trial_steps(state.last)
-
-    @property
-    def initial_work(self) -> Work:
-        return self.inner.initial_work
-
-    @property
-    def longest_run(self) -> Constant:
-        return self.inner.longest_run
-
-    @property
-    def steps_per_pass(self) -> Constant:
-        return self.inner.steps_per_pass
 
 
 def _last(state: AveragedState) -> Any:

@@ -10,23 +10,24 @@ from jaxtyping import PRNGKeyArray
 
 from ..._core import tree
 from ..._core.derivatives import constant
-from ..._core.draws import Draw
+from ..._core.draws import Draw, Outcomes
 from ..._core.numerics import safe_divide
 from ..._core.types import Constant, Index, Numbers, Scalar, Step, Vector
+from ..._core.xla.bursts import Reads
 from ...problem import Problem
 from ...randomizers import Bernoulli
 from .._base import Solver, Stepper
 from .._randprox._kernel import RandProxState, RandProxStepper
 from .._tuning._balance import blurred, imbalance, length, rebalanced
 from .._work import Work
-from ._base import WrappedState, Wrapper, in_stretches, method_of
+from ._base import WrappedState, Wrapper, WrappingSolver, in_stretches
 
 LEAST_PROBABILITY = 1e-3
 # Steps stay fixed for this many passes over h, or for this share of the time so far if more.
 _FEWEST_PASSES, _SHARE_OF_TIME = 5, 0.2
 
 
-class Balanced(Wrapper):
+class Balanced(WrappingSolver):
     """A method of the RandProx family, with gamma balanced against tau as it runs.
 
     Its own steps are the first, and all later ones meet its conditions too. If it skips the prox,
@@ -46,7 +47,7 @@ class Balanced(Wrapper):
         is_exact, L = inner.oracle.is_exact, jnp.asarray(inner.problem.f.smoothness, problem.dtype)
         longest = safe_divide(1, L, jnp.inf) if is_exact else 0
         longest = jnp.maximum(inner.gamma, lax.stop_gradient(longest))
-        return BalancedStepper(inner.problem, inner.gamma, inner.tau, Balance(inner, longest))
+        return BalancedStepper(Balance(inner, longest))
 
 
 class BalancedState(WrappedState):
@@ -124,29 +125,27 @@ class Balance(eqx.Module):
         return self.allowed(rebalanced(state.weight, excess, state.reviews))
 
 
-class BalancedStepper(Stepper):
+class BalancedStepper(Wrapper):
     """A draw is a key, since the probability of a prox is in the state."""
 
-    problem: Problem
-    gamma: Step
-    tau: Step
     balance: Balance
 
-    @property
-    def method(self) -> str:
-        return f"{method_of(self.balance.inner)}, balanced"
+    @property  # type: ignore[misc]
+    def inner(self) -> RandProxStepper:  # type: ignore[override]
+        return self.balance.inner
 
-    @property
-    def steps_per_pass(self) -> Constant:
-        return self.balance.inner.steps_per_pass
+    def outcomes(self) -> Outcomes:
+        return Stepper.outcomes(self)
 
-    @property
-    def initial_work(self) -> Work:
-        return self.balance.inner.initial_work
+    def work(self, draw: Draw) -> Work:
+        """That of a step at the first probability. `run` counts what was drawn."""
+        return self.inner.work(self.inner.draw(self._key(draw)))
 
-    @property
-    def message_size(self) -> Constant | None:
-        return self.balance.inner.message_size
+    def reads(self, draws: Draw) -> list[Reads]:
+        return []
+
+    def _key(self, draw: Draw) -> PRNGKeyArray:
+        return jax.random.wrap_key_data(draw) if self.is_random else jax.random.key(0)
 
     def _gap(self, weight: Scalar) -> Scalar:
         return jnp.ceil(_FEWEST_PASSES * constant(self.balance).tuned(weight).steps_per_pass)
@@ -171,8 +170,7 @@ class BalancedStepper(Stepper):
         return jax.random.key_data(key) if self.balance.inner.is_random else ()
 
     def apply(self, state: BalancedState, draw: Draw) -> BalancedState:
-        key = jax.random.wrap_key_data(draw) if self.is_random else jax.random.key(0)
-        last = self.balance.tuned(state.weight).step(state.last, key)
+        last = self.balance.tuned(state.weight).step(state.last, self._key(draw))
         return self.balance.after(state, last, 1, self._gap(state.weight))
 
     def run(

@@ -8,16 +8,18 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from ..._core import tree
-from ..._core.types import Constant, Index, Vector
+from ..._core.draws import Draw, Outcomes
+from ..._core.types import Constant, Flag, Index, Numbers, Scalar, Step, Vector
+from ..._core.xla.bursts import Reads
 from ...problem import Problem
 from .._base import Solver, State, Stepper
 from .._work import Work
 
 
-class Wrapper(Solver):
+class WrappingSolver(Solver):
     """A part around a method. However they are nested, parts apply in the order of their `rank`."""
 
     solver: eqx.AbstractVar[Solver]
@@ -32,31 +34,61 @@ class Wrapper(Solver):
     def wrap(self, problem: Problem) -> Stepper:
         """`bind`, for a `solver` that holds only parts of lower rank."""
 
+    def as_written(self) -> str:
+        return f"{type(self).__name__}({self.solver.as_written()})"
+
     def bind(self, problem: Problem) -> Stepper:
         solver: Solver = self
         kinds = set()
-        while isinstance(solver, Wrapper):
+        while isinstance(solver, WrappingSolver):
             kinds.add(type(solver))
             solver = solver.solver
         for kind in sorted(kinds, key=lambda kind: kind.rank):
             solver = kind(solver)
-        assert isinstance(solver, Wrapper)
+        assert isinstance(solver, WrappingSolver)
         return solver.wrap(problem)
 
 
-def method_of(stepper: Stepper) -> str:
-    """The name that a solution gives this stepper."""
-    return getattr(stepper, "method", type(stepper).__name__.replace("Stepper", ""))
-
-
-class WrappingStepper(Stepper):
-    """A stepper whose steps cost what those of the method's own do."""
+class Wrapper(Stepper):
+    """A stepper around another, which answers for it in all that a subclass does not change."""
 
     inner: eqx.AbstractVar[Stepper]
+
+    def inner_state(self, state: State) -> State:
+        """The part of a state that is the inner stepper's."""
+        return state.last
+
+    @property  # type: ignore[misc]
+    def problem(self) -> Problem:  # type: ignore[override]
+        return self.inner.problem
+
+    @property  # type: ignore[misc]
+    def gamma(self) -> Step:
+        return self.inner.gamma
+
+    @property  # type: ignore[misc]
+    def tau(self) -> Step:
+        return self.inner.tau
+
+    @property
+    def method_name(self) -> str:
+        return self.inner.method_name
+
+    @property
+    def reason(self) -> str:
+        return self.inner.reason
+
+    @property
+    def may_stall(self) -> bool:  # type: ignore[override]
+        return self.inner.may_stall
 
     @property
     def steps_per_pass(self) -> Constant:
         return self.inner.steps_per_pass
+
+    @property
+    def longest_run(self) -> Constant:
+        return self.inner.longest_run
 
     @property
     def initial_work(self) -> Work:
@@ -65,6 +97,81 @@ class WrappingStepper(Stepper):
     @property
     def message_size(self) -> Constant | None:
         return self.inner.message_size
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        return self.inner.draw(key)
+
+    def outcomes(self) -> Outcomes:
+        return self.inner.outcomes()
+
+    def work(self, draw: Draw) -> Work:
+        return self.inner.work(draw)
+
+    def reads(self, draws: Draw) -> list[Reads]:
+        return self.inner.reads(draws)
+
+    def steps_to_check(self, done: Index) -> Scalar:
+        return self.inner.steps_to_check(done)
+
+    def trial_steps(self, state: State) -> tuple[Step, Step]:
+        return self.inner.trial_steps(self.inner_state(state))
+
+    def has_stalled(self, state: State, since: Index, done: Index, is_near_rounding: Flag) -> Flag:
+        return self.inner.has_stalled(self.inner_state(state), since, done, is_near_rounding)
+
+    def can_recover(self, state: State) -> Flag | bool:
+        return self.inner.can_recover(self.inner_state(state))
+
+
+class Viewing(Wrapper):
+    """A wrapper that takes the inner stepper's steps, and only shows its state in another form."""
+
+    @abc.abstractmethod
+    def shown(self, last: State) -> State:
+        """The inverse of `inner_state`."""
+
+    def apply(self, state: State, draw: Draw) -> State:
+        return self.shown(self.inner.apply(self.inner_state(state), draw))
+
+    def run(
+        self, state: State, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
+    ) -> tuple[State, Work]:
+        last, work = self.inner.run(self.inner_state(state), key, steps, start)
+        return self.shown(last), work
+
+    def refresh(self, state: State) -> State:
+        return self.shown(self.inner.refresh(self.inner_state(state)))
+
+    def resume(self, state: State) -> State:
+        return self.shown(self.inner.resume(self.inner_state(state)))
+
+
+class Named(Viewing):
+    """The same stepper, with the name and the reason that a solution gives."""
+
+    inner: Stepper
+    name: str = eqx.field(static=True)
+    why: str = eqx.field(static=True, default="")
+
+    @property
+    def method_name(self) -> str:
+        return self.name
+
+    @property
+    def reason(self) -> str:
+        return self.why
+
+    def inner_state(self, state: State) -> State:
+        return state
+
+    def shown(self, last: State) -> State:
+        return last
+
+    def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> State:
+        return self.inner.init(x0, u0)
+
+    def modeled_gradient(self, state: State) -> Callable[[Vector], Vector] | None:
+        return self.inner.modeled_gradient(state)
 
 
 class WrappedState(eqx.Module):

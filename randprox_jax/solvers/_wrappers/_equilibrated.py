@@ -5,33 +5,30 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from ..._core import tree
 from ..._core.derivatives import constant
-from ..._core.draws import Draw, Outcomes
-from ..._core.types import Index, Numbers, Step, Vector
+from ..._core.sizes import added, filled, finite, full, typical
+from ..._core.types import Numbers, Step, Vector
 from ..._core.xla.staging import staged
 from ...functions import Function, is_scalar
 from ...operators import Operator, combine_weights
-from ...problem import Blocks, Problem
+from ...problem import Blocks, Problem, curvatures, join_dual, listed_terms
 from .._base import Solver, State, Stepper
-from .._engines._halpern._metric import finite
 from .._tuning._balance import first_weight
-from .._tuning._scaling import added, curvatures, equilibrate, filled, full, typical
-from .._tuning._terms import join_dual, listed_terms
-from .._work import Work
-from ._base import Wrapper, WrappingStepper, method_of
+from .._tuning._scaling import equilibrate
+from ._base import Viewing, WrappingSolver
 from ._units import in_units, keeps_constants, keeps_identity
 
 
-class Equilibrated(Wrapper):
+class Equilibrated(WrappingSolver):
     """Any method, run in units of x and Kx in which the columns and the rows are alike in size.
 
     Columns are scaled if g has a weighted prox and f is quadratic or `Composed`; rows if h is
     separable, and else each term as a whole. Where the method needs a form that this would spoil,
-    only the rows are scaled, or only the columns, or nothing: `solution.method` tells. Steps that
-    the method is given are those of the scaled problem.
+    only the rows are scaled, or only the columns, or nothing: the printed solution tells.
+    Steps that the method is given are those of the scaled problem.
     """
 
     solver: Solver
@@ -47,10 +44,7 @@ class Equilibrated(Wrapper):
                 if _takes_form(self.solver, scaling.scaled):
                     raise
                 continue
-            name = f"{method_of(inner)}, scaled {scaling.sides}"
-            return EquilibratedStepper(
-                scaling.problem, inner.gamma, inner.tau, inner, scaling.units, name
-            )
+            return EquilibratedStepper(scaling.problem, inner, scaling.units, scaling.sides)
         return self.solver.bind(problem)
 
 
@@ -145,31 +139,34 @@ class EquilibratedState(eqx.Module):
         return tree.divide(self.last.v, self.units.columns)
 
 
-class EquilibratedStepper(WrappingStepper):
+class EquilibratedStepper(Viewing):
     """`problem` is the user's, and `inner` has the scaled one, with the steps `gamma` and `tau`."""
 
-    problem: Problem
-    gamma: Step
-    tau: Step
+    given: Problem
     inner: Stepper
     units: Units
-    method: str = eqx.field(static=True)
+    sides: str = eqx.field(static=True)
 
-    def _shown(self, last: State) -> EquilibratedState:
+    @property
+    def problem(self) -> Problem:  # type: ignore[override]
+        return self.given
+
+    @property
+    def reason(self) -> str:
+        return f"with scaled {self.sides}"
+
+    def shown(self, last: State) -> EquilibratedState:
         return EquilibratedState(last, self.units)
 
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> EquilibratedState:
         y, w = map(tree.divide, self.problem.start(x0, u0), self.units)
-        return self._shown(self.inner.init(None if x0 is None else y, None if u0 is None else w))
+        return self.shown(self.inner.init(None if x0 is None else y, None if u0 is None else w))
 
     def resume(self, state: EquilibratedState) -> EquilibratedState:
         # In other units only the point carries over.
         is_alike = tree.every(jnp.asarray, jax.tree.map(jnp.equal, state.units, self.units))
-        kept = self._shown(self.inner.resume(state.last))
+        kept = self.shown(self.inner.resume(state.last))
         return tree.where(is_alike, kept, self.init(state.x, state.u))
-
-    def refresh(self, state: EquilibratedState) -> EquilibratedState:
-        return self._shown(self.inner.refresh(state.last))
 
     def trial_steps(self, state: EquilibratedState) -> tuple[Step, Step]:
         gamma, tau = (
@@ -177,22 +174,3 @@ class EquilibratedStepper(WrappingStepper):
             for steps, units in zip(self.inner.trial_steps(state.last), self.units, strict=True)
         )
         return gamma, tau
-
-    def draw(self, key: PRNGKeyArray) -> Draw:
-        return self.inner.draw(key)
-
-    def outcomes(self) -> Outcomes:
-        return self.inner.outcomes()
-
-    def apply(self, state: EquilibratedState, draw: Draw) -> EquilibratedState:
-        return self._shown(self.inner.apply(state.last, draw))
-
-    def run(
-        self,
-        state: EquilibratedState,
-        key: PRNGKeyArray,
-        steps: int | Index,
-        start: int | Index = 0,
-    ) -> tuple[EquilibratedState, Work]:
-        last, work = self.inner.run(state.last, key, steps, start)
-        return self._shown(last), work

@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..._core import tree
 from ..._core.derivatives import constant
 from ..._core.draws import Draw
-from ..._core.types import Constant, Index, Numbers, Scalar, Step, Vector
+from ..._core.types import Constant, Index, Numbers, Scalar, Vector
 from ..._core.xla.batching import true_unless_batched
 from ..._optimality import Examiner, steps_to_next_check
 from ...problem import Problem
@@ -22,7 +22,7 @@ from .._base import Solver, State, Stepper
 from .._tuning._balance import length
 from .._work import Work
 from ._balanced import BalancedState
-from ._base import WrappedState, Wrapper, WrappingStepper, in_stretches, method_of
+from ._base import WrappedState, Wrapper, WrappingSolver, in_stretches
 
 # The residual of a mean falls as 1/k, for which restarting at 1/e takes the fewest steps.
 _ENOUGH = 1 / math.e
@@ -30,7 +30,7 @@ _ENOUGH = 1 / math.e
 _LONGEST_SHARE = 0.36
 
 
-class Restarted(Wrapper):
+class Restarted(WrappingSolver):
     """Any method, restarted now and then from the mean of its states since the last restart.
 
     Primal-dual iterates circle a solution where the problem is nearly linear, and their mean does
@@ -45,8 +45,7 @@ class Restarted(Wrapper):
     def wrap(self, problem: Problem) -> Stepper:
         if self.solver.is_automatic:
             raise TypeError("Restarted needs a named method: Auto restarts by itself")
-        inner = self.solver.bind(problem)
-        return RestartingStepper(inner.problem, inner.gamma, inner.tau, inner)
+        return RestartingStepper(self.solver.bind(problem))
 
 
 class RestartingState(WrappedState):
@@ -64,17 +63,10 @@ class RestartingState(WrappedState):
     review: Index
 
 
-class RestartingStepper(WrappingStepper):
+class RestartingStepper(Wrapper):
     """Reviews lie as far apart as the checks of a solve, and each costs two of those."""
 
-    problem: Problem
-    gamma: Step
-    tau: Step
     inner: Stepper
-
-    @property
-    def method(self) -> str:
-        return f"{method_of(self.inner)}, restarted"
 
     @property
     def _stride(self) -> Index:
@@ -95,12 +87,6 @@ class RestartingStepper(WrappingStepper):
 
     def refresh(self, state: RestartingState) -> RestartingState:
         return eqx.tree_at(lambda own: own.last, state, self.inner.refresh(state.last))
-
-    def trial_steps(self, state: RestartingState) -> tuple[Step, Step]:
-        return self.inner.trial_steps(state.last)
-
-    def draw(self, key: PRNGKeyArray) -> Draw:
-        return self.inner.draw(key)
 
     def apply(self, state: RestartingState, draw: Draw) -> RestartingState:
         return self._reviewed_if_due(self._after(state, self.inner.apply(state.last, draw), 1))

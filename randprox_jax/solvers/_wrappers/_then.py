@@ -1,8 +1,10 @@
-"""A random method for as long as it is likely to be ahead, and then a deterministic one.
+"""One method for as long as it is likely to be ahead, and then another.
 
-Random methods are the fastest on well-conditioned data and can be hopeless on the rest, and types
-and shapes do not tell which it is. Handing over keeps a key from ever costing the answer.
+Cheap steps are the fastest on well-conditioned data and can be hopeless on the rest, and types and
+shapes do not tell which it is. Switching keeps them from ever costing the answer.
 """
+
+from collections.abc import Callable
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -13,15 +15,15 @@ from jaxtyping import PRNGKeyArray
 
 from ..._core import tree
 from ..._core.draws import Draw
-from ..._core.types import Flag, Index, Numbers, Step, Vector
-from ..._core.xla.batching import true_unless_batched
+from ..._core.sizes import added
+from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
+from ..._core.xla.batching import either, true_unless_batched
 from ...problem import Problem
 from .._base import State, Stepper
-from .._tuning._scaling import added
 from .._work import Work
 
 
-class HandoverState(eqx.Module):
+class ThenState(eqx.Module):
     """The states of both methods, and the passes that are left to the first."""
 
     first: State
@@ -41,39 +43,51 @@ class HandoverState(eqx.Module):
         return tree.where(self.is_early, self.first.u, self.second.u)
 
 
-class Handover(Stepper):
-    """A step is one pass: `pass_length` steps of the first method, or one of the second."""
+class Then(Stepper):
+    """`switch` passes of the first method, and then the second from its point.
 
-    problem: Problem
-    gamma: Step
-    tau: Step
+    A step is one pass: `pass_length` steps of the first method, or one of the second.
+    """
+
     first: Stepper
     second: Stepper
-    name: str = eqx.field(static=True)
-    pass_length: int = eqx.field(static=True)
-    passes: int = eqx.field(static=True)
+    switch: int = eqx.field(static=True)
+    pass_length: int = eqx.field(static=True, default=1)
+
+    may_stall = True
+
+    @property  # type: ignore[misc]
+    def problem(self) -> Problem:  # type: ignore[override]
+        return self.second.problem
+
+    @property  # type: ignore[misc]
+    def gamma(self) -> Step:
+        return self.first.gamma
+
+    @property  # type: ignore[misc]
+    def tau(self) -> Step:
+        return self.first.tau
 
     @property
-    def method(self) -> str:
-        return f"{self.name} for up to {self.passes} passes, then {self.second.method}"  # type: ignore[attr-defined]
+    def method_name(self) -> str:
+        return f"{self.first.method_name}, then {self.second.method_name}"
 
     @property
     def initial_work(self) -> Work:
         return self.first.initial_work
 
-    def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> HandoverState:
-        states = self.first.init(x0, u0), self.second.init(x0, u0)
-        return HandoverState(*states, jnp.int32(self.passes))
+    def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> ThenState:
+        return ThenState(self.first.init(x0, u0), self.second.init(x0, u0), jnp.int32(self.switch))
 
-    def resume(self, state: HandoverState) -> HandoverState:
+    def resume(self, state: ThenState) -> ThenState:
         states = self.first.resume(state.first), self.second.resume(state.second)
-        return HandoverState(*states, state.passes_left)
+        return ThenState(*states, state.passes_left)
 
-    def refresh(self, state: HandoverState) -> HandoverState:
+    def refresh(self, state: ThenState) -> ThenState:
         states = self.first.refresh(state.first), self.second.refresh(state.second)
-        return HandoverState(*states, state.passes_left)
+        return ThenState(*states, state.passes_left)
 
-    def trial_steps(self, state: HandoverState) -> tuple[Step, Step]:
+    def trial_steps(self, state: ThenState) -> tuple[Step, Step]:
         def chosen(early: Step, late: Step) -> Step:
             zero = tree.zeros(added(early, late))
             return tree.where(state.is_early, added(zero, early), added(zero, late))
@@ -82,30 +96,45 @@ class Handover(Stepper):
         gamma, tau = map(chosen, *steps)
         return gamma, tau
 
-    def can_recover(self, state: HandoverState) -> Flag:
-        """Whether a trial step that overflows need not end the solve."""
-        parts = (self.first, state.first), (self.second, state.second)
-        early, late = (getattr(own, "can_recover", lambda _: False)(at) for own, at in parts)
+    def steps_to_check(self, done: Index) -> Scalar:
+        early = jnp.minimum(super().steps_to_check(done), self.switch - done)
+        late = self.second.steps_to_check(jnp.maximum(done - self.switch, 0))
+        return jnp.where(done < self.switch, early, late)
+
+    def has_stalled(
+        self, state: ThenState, since: Index, done: Index, is_near_rounding: Flag
+    ) -> Flag:
+        since = jnp.maximum(since, jnp.minimum(self.switch, done))
+        return ~state.is_early & self.second.has_stalled(
+            state.second, since, done, is_near_rounding
+        )
+
+    def can_recover(self, state: ThenState) -> Flag:
+        early, late = self.first.can_recover(state.first), self.second.can_recover(state.second)
         return jnp.where(state.is_early, early, late)
 
+    def modeled_gradient(self, state: ThenState) -> Callable[[Vector], Vector] | None:
+        early = self.first.modeled_gradient(state.first)
+        return early or self.second.modeled_gradient(state.second)
+
     def draw(self, key: PRNGKeyArray) -> Draw:
-        return jax.random.key_data(key)
+        return jax.random.key_data(key) if self.first.is_random else ()
 
-    def apply(self, state: HandoverState, draw: Draw) -> HandoverState:
-        def early(state: HandoverState) -> HandoverState:
+    def apply(self, state: ThenState, draw: Draw) -> ThenState:
+        def early(state: ThenState) -> ThenState:
+            if not self.first.is_random:
+                return self._after(state, self.first.apply(state.first, ()), 1)
             key = jax.random.wrap_key_data(draw)
-            return self._after_pass(state, self.first.advance(state.first, key, self.pass_length))
+            return self._after(state, self.first.advance(state.first, key, self.pass_length), 1)
 
-        def late(state: HandoverState) -> HandoverState:
-            return HandoverState(
-                state.first, self.second.apply(state.second, ()), state.passes_left
-            )
+        def late(state: ThenState) -> ThenState:
+            return ThenState(state.first, self.second.apply(state.second, ()), state.passes_left)
 
         return lax.cond(state.is_early, early, late, state)
 
     def run(
-        self, state: HandoverState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
-    ) -> tuple[HandoverState, Work]:
+        self, state: ThenState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
+    ) -> tuple[ThenState, Work]:
         early = jnp.minimum(state.passes_left, steps).astype(jnp.int32)
 
         def one_pass(t: Index, at: tuple[State, Work]) -> tuple[State, Work]:
@@ -114,17 +143,20 @@ class Handover(Stepper):
             )
             return tree.where(true_unless_batched(t < early), (first, tree.add(at[1], work)), at)
 
-        most = eqxi.unvmap_max(early)
-        first, work = lax.fori_loop(0 * most, most, one_pass, (state.first, Work.none()))
-        state = self._after_pass(state, first, early)
+        if self.first.is_random:
+            most = eqxi.unvmap_max(early)
+            first, work = lax.fori_loop(0 * most, most, one_pass, (state.first, Work.none()))
+        else:
+            first, work = self.first.run(state.first, key, early * self.pass_length)
+        state = self._after(state, first, early)
         second, late_work = self.second.run(state.second, key, steps - early)
-        return HandoverState(state.first, second, state.passes_left), tree.add(work, late_work)
+        return ThenState(state.first, second, state.passes_left), tree.add(work, late_work)
 
-    def _after_pass(
-        self, old: HandoverState, first: State, passes: int | Index = 1
-    ) -> HandoverState:
+    def _after(self, old: ThenState, first: State, passes: int | Index) -> ThenState:
         # If the first method has failed, the second goes on from the last finite point.
-        is_sound = old.is_early & tree.every(jnp.isfinite, (first.x, first.u))
+        is_sound = tree.every(jnp.isfinite, (first.x, first.u))
         left = jnp.where(is_sound, old.passes_left - passes, 0)
-        second = tree.where(is_sound, self.second.init(first.x, first.u), old.second)
-        return HandoverState(first, second, left)
+        point = tree.where(is_sound, (first.x, first.u), (old.first.x, old.first.u))
+        switches = old.is_early & (left == 0)
+        second = either(switches, lambda: self.second.init(*point), lambda: old.second)
+        return ThenState(first, second, left)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._core import tree
+from ..._core.sizes import full
 from ..._core.types import Like, Step
 from ...functions import (
     Composed,
@@ -26,9 +27,7 @@ from ...functions import (
     is_scalar,
 )
 from ...operators import Dense, Diagonal, Identity, Operator, Sparse, Stack, combine_weights
-from ...problem import Blocks, Problem
-from .._tuning._scaling import full
-from .._tuning._terms import listed_terms
+from ...problem import Blocks, Problem, listed_terms
 
 
 def keeps_constants(f: Function) -> bool:
@@ -98,11 +97,7 @@ def _between(rows: Step | None, K: Operator, columns: Step | None, like: Like) -
     image, one = K.image(like), jnp.ones((), jax.tree.leaves((rows, columns))[0].dtype)
     left, right = (one if own is None else own for own in (rows, columns))
     if isinstance(K, Dense | Sparse) and like.ndim == 1:
-        left, right = full(left, image), full(right, like)
-        if isinstance(K, Dense):
-            return Dense(left[:, None] * K.matrix * right[None])
-        values = left[K.row_indices] * K.values * right[K.column_indices]
-        return eqx.tree_at(lambda own: own.values, K, values)
+        return K.scaled(full(left, image), full(right, like))
     K = K if columns is None else K @ Diagonal(full(columns, like))
     if rows is None:
         return K

@@ -16,14 +16,14 @@ from jaxtyping import Array
 
 from ...._core import tree
 from ...._core.numerics import safe_sqrt
+from ...._core.sizes import added, filled, finite, inverted, mean
 from ...._core.types import Like, Scalar, Step, Vector
 from ....functions import Function, Sum, Zero
-from ....operators import Identity, Operator
-from ....problem import Problem, hessian_at, is_quadratic
+from ....operators import Identity, Operator, holds_data
+from ....problem import Problem, curvatures, hessian_at, listed_terms
 from ..._tuning._balance import blurred, first_weight, imbalance, length
-from ..._tuning._scaling import added, curvatures, equilibrate, filled, inverted, mean, overshoot
-from ..._tuning._terms import Term, holds_data, listed_terms
-from ._metric import Metric, Point, Tuning, finite
+from ..._tuning._scaling import equilibrate, overshoot
+from ._metric import Metric, Point, Term, Tuning
 
 
 class Steps(NamedTuple):
@@ -41,6 +41,7 @@ class Diagonal(Metric):
     curvature: Step
     first_tuning: Tuning
     is_weighted: bool = eqx.field(static=True)
+    model: None = None
 
     name: ClassVar[str] = "restarted primal-dual, diagonal metric"
     longest_share: ClassVar[float] = 0.36
@@ -51,15 +52,15 @@ class Diagonal(Metric):
         listed, self.is_weighted = listed_terms(problem), g.has_weighted_prox
         gradient, scale = finite(f.grad(tree.zeros(like))), curvatures(f, like)
         curvature = self._pooled(scale)
-        if is_quadratic(f) and f.is_separable and Sum(g, f).has_prox and listed:
+        if f.is_quadratic and f.is_separable and Sum(g, f).has_prox and listed:
             f, g, curvature = Zero(), Sum(g, f), jnp.zeros((), problem.dtype)
-        elif is_quadratic(f) and tree.size(curvature) == 1:
+        elif f.is_quadratic and tree.size(curvature) == 1:
             curvature = jnp.asarray(f.smoothness, problem.dtype)
         else:
-            curvature = curvature if is_quadratic(f) else filled(curvature)
+            curvature = curvature if f.is_quadratic else filled(curvature)
             factor = overshoot(hessian_at(f, tree.zeros(like)), curvature, like)
             curvature = tree.scale(jnp.where(factor > 0, factor, 1), curvature)
-        if not listed and f.is_separable and is_quadratic(f):
+        if not listed and f.is_separable and f.is_quadratic:
             # If f is linear nothing else sets the primal step, and an empty term lets it grow.
             listed = [(Zero(), Identity())]
         self.f, self.g, self.curvature = f, g, curvature

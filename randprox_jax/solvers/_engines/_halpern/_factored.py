@@ -16,20 +16,19 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ...._core import dtypes, tree
+from ...._core.flat import flat, product
+from ...._core.sizes import added, count_numbers, filled, finite, full, inverted, mean
 from ...._core.types import Index, Like, Scalar, Step, Vector
 from ....functions import Function, Sum, Zero
-from ....operators import Identity, Operator
-from ....problem import Problem, is_quadratic
+from ....operators import Coupling, Identity, Operator, Square, dense_matrix
+from ....problem import Problem, hessian_matrix, listed_terms
 from ..._tuning._balance import blurred, first_weight, imbalance, length, rebalanced
-from ..._tuning._scaling import added, equilibrate, filled, full, inverted, mean
-from ..._tuning._terms import Term, count_numbers, listed_terms
-from ._matrices import Matrix, Square, flat, hessian_matrix, matrix_of, product
-from ._metric import SHORTEST_REVIEW, Metric, Point, Tuning, finite
+from ..._tuning._scaling import equilibrate
+from ._metric import SHORTEST_REVIEW, Metric, Point, Term, Tuning
 from ._model import Model
-from ._robust import most_curvature, robust_loss
 
 # The Hessian of an f that is not quadratic may grow this much within a cycle.
 _HEADROOM = 1.25
@@ -48,14 +47,14 @@ class Steps(NamedTuple):
 class Factored(Metric):
     """`matrices` holds each K_i but the identities, and `hessian` that of f at zero.
 
-    A robust loss in f follows the terms of h, and `loss_curvature` bounds its Hessian's diagonal.
+    A piecewise loss in f follows the terms of h, and `loss_curvature` bounds its Hessian's diagonal.
     """
 
     f: Function
     terms: tuple[Term, ...]
     curvature: Step
     first_tuning: Tuning
-    matrices: tuple[Matrix | None, ...]
+    matrices: tuple[Float[Array, "rows d"] | None, ...]
     hessian: Square
     model: Model | None
     loss_curvature: Step | None
@@ -68,23 +67,25 @@ class Factored(Metric):
 
     def __init__(self, problem: Problem):
         f, g, like, zero = problem.f, problem.g, problem.like, tree.zeros(problem.like)
-        loss = robust_loss(f)
+        loss = _piecewise_loss(f, like)
         f = f if loss is None else Zero()
-        self.f = Sum(f, g) if is_quadratic(g) and problem.has("g") else f
+        self.f = Sum(f, g) if g.is_quadratic and problem.has("g") else f
         self.is_weighted = g.has_weighted_prox
-        self.is_definite = is_quadratic(f) and not is_quadratic(g)
+        self.is_definite = f.is_quadratic and not g.is_quadratic
         self.hessian = finite(hessian_matrix(self.f, zero))
         curvature = ravel_pytree(zero)[1](jnp.maximum(jnp.diag(self.hessian), 0))
-        self.curvature = curvature if is_quadratic(f) else filled(curvature)
+        self.curvature = curvature if f.is_quadratic else filled(curvature)
         listed = listed_terms(problem) + ([] if loss is None else [loss])
         terms = [_term(h, K, like, curvature) for h, K in listed]
-        self.loss_curvature = None if loss is None else most_curvature(*loss, zero)
+        self.loss_curvature = loss and Coupling.of(loss[1], like, True).column_squares(
+            jnp.asarray(loss[0].smoothness, problem.dtype)
+        )
         scale = added(curvature, jnp.asarray(g.strong_convexity, problem.dtype))
         gradient = finite(self.f.grad(zero))
         self.model = Model.if_it_pays(self.f, gradient, self.hessian)
         weights = [first_weight(term.columns, scale, gradient) for term in terms]
         one = jnp.ones((), problem.dtype)
-        if not is_quadratic(g):
+        if not g.is_quadratic:
             conjugate = g.conjugate().factorized()
             loads = (tree.scale(w, term.columns) for w, term in zip(weights, terms, strict=True))
             rows = filled(added(scale, *loads))
@@ -92,18 +93,19 @@ class Factored(Metric):
             terms, weights = [*terms, Term(conjugate, Identity(), rows, rows)], [*weights, one]
         self.terms = tuple(terms)
         self.matrices = tuple(
-            None if isinstance(term.K, Identity) else matrix_of(term.K, like) for term in terms
+            None if term.K.matrix_kind == "identity" else dense_matrix(term.K, like)
+            for term in terms
         )
         stacked = jnp.stack([*weights, one])
         taus = tuple(
             full(tau, term.K.image(like)) if term.conjugate.is_separable else tau
             for term, tau in zip(terms, self.weighted_rows(stacked), strict=True)
         )
-        self.first_tuning = Tuning(stacked, one * (0 if is_quadratic(f) else self.softening), taus)
+        self.first_tuning = Tuning(stacked, one * (0 if f.is_quadratic else self.softening), taus)
 
     @property
     def shortest_review(self) -> int:
-        if not is_quadratic(self.f):
+        if not self.f.is_quadratic:
             return SHORTEST_REVIEW
         entries = tree.size((self.hessian, self.matrices))
         data = count_numbers(self.f) if self.model is None else 0
@@ -124,7 +126,7 @@ class Factored(Metric):
 
     def steps(self, tuning: Tuning, anchor: Point) -> Steps:
         hessian = None
-        if not is_quadratic(self.f):
+        if not self.f.is_quadratic:
             hessian = _HEADROOM * finite(hessian_matrix(self.f, anchor.x))
         M = self.hessian if hessian is None else hessian
         diagonal = tuning.stiffness * flat(self.curvature)
@@ -171,7 +173,7 @@ class Factored(Metric):
         # Rounding in the gradient moves x along the null space of the Hessian, the further the
         # shorter the dual steps are. Such movement must not shorten them again.
         noise = dtypes.epsilon(bend) ** 0.75 * length(self.curvature, point.x)
-        noise = tree.scale(noise * is_quadratic(self.f), jax.tree.map(jnp.sqrt, self.curvature))
+        noise = tree.scale(noise * self.f.is_quadratic, jax.tree.map(jnp.sqrt, self.curvature))
         for term, du, u in zip(self.terms, change.duals, point.duals, strict=True):
             cheapness, size = inverted(term.rows), length(term.columns, point.x)
             least = length(inverted(filled(term.columns)), noise)
@@ -193,6 +195,15 @@ class Factored(Metric):
                 movements = du, u, term.K(change.x), term.K(point.x)
                 taus[i] = jax.tree.map(refine, tuning.taus[i], full(taus[i], u), *movements)
         return tuning._replace(taus=tuple(taus))
+
+
+def _piecewise_loss(f: Function, like: Like) -> tuple[Function, Operator] | None:
+    """(loss, A), if f is such a loss of Ax. Its Hessian sees a few rows, so its prox serves better."""
+    if f.is_quadratic or len(summands := f.as_summands(like)) != 1:
+        return None
+    loss, A = summands[0]
+    is_piecewise = loss.has_prox and loss.as_pieces(A.image(like)) is not None
+    return (loss, A) if is_piecewise and A.matrix_kind != "identity" else None
 
 
 def _term(h: Function, K: Operator, like: Like, curvature: Step) -> Term:

@@ -26,10 +26,9 @@ from ...._core.types import Flag, Index, Numbers, Step, Vector
 from ...._core.xla.batching import true_unless_batched
 from ...._core.xla.loops import repeat
 from ....gradients import term_count
-from ....problem import Blocks, Problem, is_quadratic
+from ....problem import Blocks, Problem, join_dual, split_dual
 from ..._base import Stepper
 from ..._tuning._balance import rebalanced
-from ..._tuning._terms import join_dual, split_dual
 from ..._work import Work
 from ._guard import Guard
 from ._metric import Metric, Point, Tuning
@@ -43,19 +42,21 @@ _EARLY_CYCLES = 20
 
 
 class Halpern(Stepper):
-    """The deterministic method of `Auto`."""
+    """The iteration in a metric."""
 
     problem: Problem
     gamma: Step
     tau: Step
     metric: Metric = derived()
 
+    may_stall = True
+
     @classmethod
     def of(cls, problem: Problem, metric: Metric) -> "Halpern":
         return cls(problem, *_plain_steps(problem, metric, metric.first_tuning), metric)
 
     @property
-    def method(self) -> str:
+    def method_name(self) -> str:
         return self.metric.name
 
     def trial_steps(self, state: HalpernState) -> tuple[Step, Step]:
@@ -69,7 +70,7 @@ class Halpern(Stepper):
 
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> HalpernState:
         x, u = self.problem.start(x0, u0)
-        if x0 is None and not is_quadratic(self.metric.f):
+        if x0 is None and not self.metric.f.is_quadratic:
             # Such an f may be finite only within the domain of g, as a logarithm on a simplex.
             x = tree.conform(self.problem.g.prox(x, 0.0), x)
         return self._start(x, u, self.metric.first_tuning)
@@ -88,13 +89,13 @@ class Halpern(Stepper):
         if (model := self._model) is None:
             return None
         modeled, g = partial(model.gradient, state.cycle.correction), self.problem.g
-        if self.problem.has("g") and is_quadratic(g):
+        if self.problem.has("g") and g.is_quadratic:
             return lambda x: tree.subtract(modeled(x), g.grad(x))
         return modeled
 
     @property
     def _model(self) -> Model | None:
-        return getattr(self.metric, "model", None)
+        return self.metric.model
 
     def _start(self, x: Vector, u: Vector, tuning: Tuning) -> HalpernState:
         point = self.metric.start(x, split_dual(self.problem, u))
@@ -104,7 +105,7 @@ class Halpern(Stepper):
         correction = None if self._model is None else self._model.first_correction()
         reach = jax.tree.map(jnp.abs, x)
         cycle = Cycle(point, tuning, steps, tree.zeros(x), zero, count, count, reach, correction)
-        guard = None if is_quadratic(self.metric.f) else Guard.fresh(tree.zeros(x))
+        guard = None if self.metric.f.is_quadratic else Guard.fresh(tree.zeros(x))
         return self._state(point, guard, cycle, count, count)
 
     def _state(self, point: Point, *rest: Any) -> HalpernState:
@@ -167,7 +168,7 @@ class Halpern(Stepper):
 
     def _anchored(self, cycle: Cycle, time: Index, point: Point, image: Point) -> Point:
         # With an explicit gradient step T is only 2/3-averaged, and may not be reflected in full.
-        relaxation = 2.0 if is_quadratic(self.metric.f) else 1.5
+        relaxation = 2.0 if self.metric.f.is_quadratic else 1.5
         pull = 1 / (time - cycle.start + 2).astype(self.problem.dtype)
         relaxed = tree.add_scaled(point, relaxation, tree.subtract(image, point))
         return tree.add_scaled(relaxed, pull, tree.subtract(cycle.anchor, relaxed))

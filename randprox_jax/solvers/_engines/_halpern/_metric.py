@@ -5,15 +5,33 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...._core import tree
 from ...._core.types import Index, Scalar, Step, Vector
 from ....functions import Function
-from ..._tuning._terms import Term
+from ....operators import Operator
+from ._model import Model
 
 SHORTEST_REVIEW = 6
+
+
+class Term(eqx.Module):
+    """One term h_i(K_i x), with a dual step up to one factor.
+
+    Attributes:
+        rows: the dual step at weight 1.
+        columns: what that step costs each entry of x: about the diagonal of K_i' rows K_i.
+    """
+
+    conjugate: Function
+    K: Operator
+    rows: Step
+    columns: Step
+
+    def ascend(self, u: Vector, x: Vector, tau: Step) -> Vector:
+        """prox_{tau h*}(u + tau Kx)."""
+        return self.conjugate.prox(tree.add_scaled(u, tau, self.K(x)), tau)
 
 
 class Point(NamedTuple):
@@ -50,6 +68,7 @@ class Metric(eqx.Module):
     terms: eqx.AbstractVar[tuple[Term, ...]]
     curvature: eqx.AbstractVar[Step]
     first_tuning: eqx.AbstractVar[Tuning]
+    model: eqx.AbstractVar[Model | None]
 
     name: eqx.AbstractClassVar[str]
     # A cycle ends at the latest when it makes up this share of all steps.
@@ -112,8 +131,3 @@ class Metric(eqx.Module):
     def weighted_columns(self, weights: Array) -> list[Step]:
         """What each term takes of 1 / gamma at these weights."""
         return [tree.scale(weights[i], term.columns) for i, term in enumerate(self.terms)]
-
-
-def finite(x: Vector) -> Vector:
-    """x, with 0 for what is not finite: zero may lie outside the domain of f."""
-    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), x)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from ...._core import tree
+from ...._core.flat import product
+from ...._core.sizes import count_numbers
 from ...._core.types import Index, Vector
 from ...._core.xla.batching import either
 from ....functions import Function
-from ....problem import is_quadratic
-from ..._tuning._terms import count_numbers
-from ._matrices import Square, product
+from ....operators import Square
 
 # A model pays if the data hold this many times as many numbers as the Hessian, and the second
 # number beside.
@@ -39,7 +39,7 @@ class Model(eqx.Module):
     def if_it_pays(cls, f: Function, slope: Vector, hessian: Square) -> "Model | None":
         is_dear = count_numbers(f) >= _LEAST_GAIN * hessian.size + _LEAST_SAVING
         # In float32, the rounding of a singular Hessian would drive x along its null space.
-        is_safe = is_quadratic(f) and hessian.dtype == jnp.float64
+        is_safe = f.is_quadratic and hessian.dtype == jnp.float64
         return cls(slope, hessian) if is_dear and is_safe else None
 
     def first_correction(self) -> Correction:

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._core import tree
-from ..._core.derivatives import constant
-from ..._core.draws import Draw
-from ..._core.types import Flag, Index, Numbers, Step
-from ..._core.xla.batching import either
-from ...problem import Problem
-from .._base import State, Stepper
-from .._engines._halpern._method import deterministic_method
-from .._work import Work
+from ...._core import tree
+from ...._core.derivatives import constant
+from ...._core.draws import Draw
+from ...._core.types import Flag, Index, Numbers, Step
+from ...._core.xla.batching import either
+from ....problem import Problem
+from ..._base import State, Stepper
+from ..._work import Work
+from ._method import deterministic_method
 
 
 class DeferredState(eqx.Module):
@@ -38,9 +38,11 @@ class Deferred(Stepper):
     gamma: Step
     tau: Step
 
+    may_stall = True
+
     @property
-    def method(self) -> str:
-        return eqx.filter_eval_shape(deterministic_method, self.problem, False).method
+    def method_name(self) -> str:
+        return eqx.filter_eval_shape(deterministic_method, self.problem, False).method_name
 
     def _parts(self) -> tuple[Any, Any]:
         """The method's new arrays, and the rest. A compiled program drops whichever is not used."""

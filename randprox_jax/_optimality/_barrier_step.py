@@ -1,0 +1,121 @@
+"""Newton steps toward a point of the central path."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from .._core import dtypes, tree
+from .._core.derivatives import constant
+from .._core.numerics import safe_divide
+from .._core.sizes import finite
+from .._core.types import Flag, Scalar, Vector
+from ._barrier import SIGNS, Barrier, Interior, Rows, Sides
+from ._lagrangian import REFINEMENTS, PerTerm
+from ._newton_system import NewtonSystem, Part
+from ._splitting import Scales
+
+
+@dataclasses.dataclass(frozen=True)
+class Linearized:
+    """The conditions of the central path near a point. `weights` is D."""
+
+    barrier: Barrier
+    point: Interior
+    images: PerTerm
+    slopes: PerTerm
+    offset: Rows
+    drift: Sides
+    weights: Rows
+    hessians: list[Part]
+    system: NewtonSystem
+
+    @classmethod
+    def of(cls, barrier: Barrier, at: Interior, scales: Scales) -> "Linearized":
+        """The Newton system at a point. Under differentiation only its residuals move."""
+        images, epsilon = barrier.splitting.images(at.x), dtypes.epsilon(at.x)
+        offset = barrier.spread(images) - barrier.center - barrier.curvature * at.duals
+        # The slacks keep digits that bound - u has lost, so only its derivative is used.
+        drift = SIGNS * (finite(barrier.bounds) - at.duals[None]) - at.slacks
+        drift = jnp.where(barrier.is_bounded, drift - constant(drift), 0)
+        slopes = barrier.slopes(images, at.duals)
+
+        fixed, point, places = constant((barrier, at, images))
+        # Beyond this, D would drown the Hessian, or else the multipliers, in rounding.
+        most = jnp.where(scales.has_hessian, epsilon**-0.6, epsilon**-0.8).astype(offset.dtype)
+        softness = fixed.curvature + 1 / (most * barrier.steps(scales.steps, images))
+        softness += jnp.sum(point.multipliers / point.slacks, axis=0)
+        weights = jnp.where(barrier.is_free, 1 / softness, 0)
+        pairs = zip(fixed.splitting.terms, barrier.gathered(weights, places), strict=True)
+        parts = [Part(term.coupling, own) for term, own in pairs if not term.is_smooth]
+        parts += (hessians := fixed.splitting.hessians(places))
+        system = NewtonSystem.of(parts, tree.scale(epsilon**1.5, scales.curvature), factorize=True)
+        offset -= jnp.sum(SIGNS * at.multipliers, axis=0)
+        return cls(barrier, at, images, slopes, offset, drift, weights, hessians, system)
+
+    def direction(self, targets: Sides | Scalar, refine: bool = True) -> tuple[Interior, Scalar]:
+        """The Newton step that takes the products to these targets, and dx' M dx."""
+        barrier, system, bounded = self.barrier, self.system, self.barrier.is_bounded
+        slacks, multipliers = constant((self.point.slacks, self.point.multipliers))
+        change = jnp.where(bounded, targets - self.point.products, 0)
+        offset = self.offset - jnp.sum(SIGNS * (change - multipliers * self.drift) / slacks, axis=0)
+        pushes = barrier.gathered(self.weights * offset, self.images)
+        b = tree.scale(-1, barrier.splitting.gradient(tree.add(self.slopes, pushes)))
+        dx = system.precondition(b)
+        du = self.weights * (barrier.spread(barrier.splitting.images(dx)) + offset)
+        if refine:
+            dx, du = tree.add((dx, du), self._correction(*constant((dx, du, system.size(b)))))
+        ds = jnp.where(bounded, self.drift - SIGNS * du[None], 0)
+        return Interior(dx, du, ds, (change - multipliers * ds) / slacks), tree.inner(b, dx)
+
+    def _correction(self, dx: Vector, du: Rows, size: Scalar) -> tuple[Vector, Rows]:
+        """Refinement against du as it came out, since a large D multiplies the rounding of K dx."""
+        barrier, images, slopes = constant((self.barrier, self.images, self.slopes))
+        left = barrier.splitting.gradient(tree.add(slopes, barrier.gathered(du, images)))
+        for part in self.hessians:
+            left = tree.add(left, part.apply(dx))
+        epsilon = dtypes.epsilon(du)
+        ddx = self.system.solve(
+            tree.scale(-1, left), epsilon**0.8, epsilon**1.5 * size, REFINEMENTS
+        ).x
+        return ddx, self.weights * barrier.spread(barrier.splitting.images(ddx))
+
+    def longest(self, direction: Interior) -> Scalar:
+        """The length at which a slack or a multiplier would reach 0."""
+        at, moves = constant((self.point, direction))
+        rates = jnp.maximum(
+            -moves.slacks / at.slacks, -safe_divide(moves.multipliers, at.multipliers)
+        )
+        return 1 / jnp.max(rates, initial=dtypes.epsilon(rates))
+
+    def trusted(self, dx: Vector, curvature: Scalar, length: Scalar) -> Scalar:
+        """The length, cut until the smooth terms are finite and bend no more than was assumed."""
+        splitting = constant(self.barrier.splitting)
+        curved = [
+            i for i, t in enumerate(splitting.terms) if t.is_smooth and not t.function.is_quadratic
+        ]
+        if not curved:
+            return length
+        images, slopes, moves = constant((self.images, self.slopes, splitting.images(dx)))
+        sizes = jax.tree.map(abs, [(slopes[i], moves[i]) for i in curved])
+        rounding = 16 * dtypes.epsilon(length) * sum(tree.inner(*pair) for pair in sizes)
+
+        def is_too_long(t: Scalar) -> Flag:
+            ahead = tree.add_scaled(images, t, moves)
+            rise = sum(
+                tree.inner(
+                    tree.subtract(splitting.terms[i].function.grad(ahead[i]), slopes[i]), moves[i]
+                )
+                for i in curved
+            )
+            is_mild = rise <= jnp.maximum(1.5 * t, 0.9) * curvature + rounding
+            return ~(is_mild & splitting.is_inside(ahead)) & (t > 0)
+
+        return jax.lax.while_loop(
+            is_too_long, lambda t: t * jnp.where(t > 1 / 64, 0.5, 0.25), length
+        )
+
+    def moved(self, direction: Interior, length: Scalar) -> Interior:
+        point = tree.add_scaled(self.point, length, direction)
+        duals = jnp.where(self.barrier.is_free, point.duals, self.barrier.bounds[0])
+        return point._replace(duals=duals)

@@ -1,0 +1,54 @@
+"""Whether the residuals of a trial are small."""
+
+from collections.abc import Callable
+
+import equinox.internal as eqxi
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core import tree
+from .._core.types import Vector
+from .._core.xla.batching import either
+from ._certificates import can_be_unbounded
+from ._check import Examiner, Trial
+from ._tolerance import Tolerance, Verdict
+
+
+def judge_residuals(
+    examiner: Examiner,
+    tolerance: Tolerance,
+    trial: Trial,
+    data_sizes: Float[Array, "2"],
+    modeled: Callable[[Vector], Vector] | None,
+) -> tuple[Verdict, Verdict]:
+    """The primal and the dual verdict. `modeled` is what stood in for the gradient of f."""
+    # The dual terms include grad f(0), so they can only vanish where that does.
+    can_vanish = tree.every(lambda leaf: leaf == 0, examiner.gradient_at_zero)
+    judge = tolerance.judge
+    primal = judge(trial.primal, data_sizes[0])
+    dual = judge(trial.dual, data_sizes[1] * can_vanish)
+    problem = examiner.problem
+    if modeled is not None:
+        # A model can fail a point, but only f itself can pass one.
+        def by_f_itself() -> Verdict:
+            missed = tree.subtract(problem.f.grad(trial.x), modeled(trial.x))
+            residual = trial.dual._replace(value=tree.add(trial.dual.value, missed))
+            return judge(residual, data_sizes[1] * can_vanish)
+
+        dual = either(primal.is_met & dual.is_met, by_f_itself, lambda: dual)
+    if not problem.has("f"):
+        # Under a constraint, the size of the forces grows with the step that measured it.
+        is_doubted = dual.only_vanished & ~primal.only_vanished
+        rests = either(is_doubted, lambda: examiner.needs_no_force(trial), lambda: ~is_doubted)
+        dual = dual._replace(is_met=dual.is_met & rests)
+    if trial.u is None or not (problem.has("h") and can_be_unbounded(problem)):
+        return primal, dual
+    # Under a linear term, the size of the data grows with the step that measured it.
+    is_in_doubt = primal.only_vanished & ~dual.only_vanished
+    fits = lax.cond(
+        eqxi.unvmap_any(is_in_doubt),
+        lambda: examiner.fits_zero(trial),
+        lambda: jnp.array(True),
+    )
+    return primal._replace(is_met=primal.is_met & (fits | ~is_in_doubt)), dual

@@ -1,0 +1,76 @@
+"""Solving Jw = r from a map that is near the inverse of J, with an estimate of the error."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core import dtypes, tree
+from .._core.flat import product
+from .._core.numerics import safe_divide
+from .._core.types import Flag, Index, Scalar
+
+Flat = Float[Array, " n"]
+
+# A derivative is trusted if its estimated error is below this share of it.
+TRUSTED = 2e-3
+_DIRECTIONS, _ROUNDS = 16, 6
+
+
+class Refined(NamedTuple):
+    """`error` is the last correction as a share of w, and `residual` is r - Jw before it."""
+
+    w: Flat
+    error: Scalar
+    residual: Flat
+    rounds: Index
+
+
+def refined(apply: Callable[[Flat], Flat], invert: Callable[[Flat], Flat], r: Flat) -> Refined:
+    """Iterative refinement on the true residual, so that a correction measures the error before it.
+
+    Each correction is found by conjugate residuals, which repair the few directions that `invert`
+    gets wrong.
+    """
+    epsilon = dtypes.epsilon(r)
+
+    def is_running(at: Refined) -> Flag:
+        return (at.error > epsilon**0.5) & (at.rounds < _ROUNDS)
+
+    def correct(at: Refined) -> Refined:
+        residual = r - apply(at.w)
+        # A later correction needs only its first digits.
+        share = jnp.where(at.rounds == 0, epsilon**0.6, 0.01)
+        change = _conjugate_residuals(lambda w: invert(apply(w)), invert(residual), share)
+        w = at.w + change
+        error = safe_divide(tree.norm(change), tree.norm(w))
+        has_stalled = (at.rounds > 1) & ~(error < at.error / 2)
+        return Refined(w, error, residual, jnp.where(has_stalled, _ROUNDS, at.rounds + 1))
+
+    start = Refined(jnp.zeros_like(r), jnp.ones((), r.dtype), r, jnp.int32(0))
+    return lax.while_loop(is_running, correct, start)
+
+
+def _conjugate_residuals(apply: Callable[[Flat], Flat], b: Flat, share: Scalar) -> Flat:
+    """The y of a Krylov space with the least |b - Ay|, once that is a share of |b|."""
+    unit = tree.norm(b)
+
+    def is_running(at: tuple[Index, Flat, Flat, Array]) -> Flag:
+        return (at[0] < _DIRECTIONS) & (jnp.sum(at[2] ** 2) > share**2)
+
+    def step(at: tuple[Index, Flat, Flat, Array]) -> tuple[Index, Flat, Flat, Array]:
+        number, y, left, kept = at
+        pair = jnp.stack([left, apply(left)])
+        pair -= jnp.tensordot(
+            product(kept[:, 1], pair[1]), kept, 1, precision=lax.Precision.HIGHEST
+        )
+        pair *= safe_divide(1, tree.norm(pair[1]))
+        length = tree.inner(left, pair[1])
+        return number + 1, y + length * pair[0], left - length * pair[1], kept.at[number].set(pair)
+
+    kept = jnp.zeros((_DIRECTIONS, 2, len(b)), b.dtype)
+    start = jnp.int32(0), jnp.zeros_like(b), safe_divide(b, unit), kept
+    # A NaN in b has to reach the answer.
+    return unit * lax.while_loop(is_running, step, start)[1]

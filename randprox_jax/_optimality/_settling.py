@@ -1,0 +1,102 @@
+"""Taking a solution to working precision, so that its active set is the true one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._core import dtypes, tree
+from .._core.sizes import energy, inverted
+from .._core.types import Flag, Index, Scalar, Step, Vector
+from ..problem import Problem
+from ._lagrangian import Lagrangian
+from ._multipliers import Iterate
+from ._newton_system import Factor
+
+_MOST_STEPS = 40
+# Errors below this share of the tolerance no longer matter.
+_AIM = 1e-3
+
+
+class Settled(NamedTuple):
+    """A solution (x, u), a subgradient of g there, and the Newton system that it ended with.
+
+    Attributes:
+        steps: gamma and tau in the problem's own scales.
+        penalty: the factor on tau and on 1 / gamma in the system.
+        is_settled: whether the point is known at least as well as the solve's tolerance asks.
+    """
+
+    x: Vector
+    u: Vector
+    subgradient: Vector
+    steps: tuple[Step, Step]
+    penalty: Scalar
+    factor: Factor
+    is_singular: Flag
+    is_settled: Flag
+
+
+class _Progress(NamedTuple):
+    iterate: Iterate
+    penalty: Scalar
+    factor: Factor
+    is_singular: Flag
+    excess: Scalar
+    steps: Index
+
+
+def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
+    """Semismooth Newton steps from a point that is within `rtol`, until only rounding is left."""
+    lagrangian, epsilon = Lagrangian.of(problem, factorize=True), dtypes.epsilon(x)
+    multipliers = lagrangian.multipliers(problem, x, u)
+    start = Iterate.at(lagrangian, x, multipliers, epsilon ** (-1 / 3), epsilon**1.5)
+    scales = start.scales
+    size = energy(scales.curvature, x) + tree.total(
+        tree.divide(lagrangian.splitting.gradient_squares(multipliers), scales.curvature)
+    )
+
+    def improve(at: _Progress) -> _Progress:
+        iterate, move, distance = at.iterate.improved(lagrangian)
+        penalty = at.iterate.penalty
+        # The gradient and the violation that are left, beside the tolerance or their rounding.
+        aim = (_AIM * rtol) ** 2 * size + 16 * epsilon**2 * size
+        gradient = energy(inverted(scales.curvature), move.gradient)
+        excess = jnp.maximum(gradient / (aim + 16 * penalty * move.noise), distance / penalty / aim)
+        excess = jnp.where(
+            move.length < 1, jnp.maximum(excess, move.decrement / (aim + 16 * move.noise)), excess
+        )
+        assert move.factor is not None
+        return _Progress(
+            iterate,
+            penalty,
+            move.factor,
+            move.is_singular,
+            jnp.where(size > 0, excess, 0),
+            at.steps + 1,
+        )
+
+    unit = jnp.ones(tree.size(x), problem.dtype)
+    first = _Progress(
+        start,
+        start.penalty,
+        Factor(unit, jnp.diag(unit)),
+        jnp.array(False),
+        jnp.inf + size,
+        jnp.int32(0),
+    )
+    end = lax.while_loop(lambda at: (at.excess > 1) & (at.steps < _MOST_STEPS), improve, first)
+    slopes, of_g = end.iterate.slopes, lagrangian.terms_of_h
+    tau = lagrangian.dual(problem, scales.steps, jnp.ones_like(size))
+    enough = rtol**2 / ((_AIM * rtol) ** 2 + 16 * epsilon**2)
+    return Settled(
+        x=end.iterate.x,
+        u=lagrangian.dual(problem, slopes, jax.tree.map(jnp.zeros_like, u)),
+        subgradient=slopes[of_g],
+        steps=(tree.reciprocal(scales.steps[of_g]), tau),
+        penalty=end.penalty,
+        factor=end.factor,
+        is_singular=end.is_singular,
+        is_settled=end.excess <= jnp.clip(enough, 1, 100),
+    )

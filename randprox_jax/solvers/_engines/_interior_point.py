@@ -1,0 +1,124 @@
+"""A proximal interior-point method: Mehrotra's (1992) predictor and corrector on one factorization.
+
+Without pieces it is Newton's method, damped where the smooth terms bend more than their Hessian says.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..._core import dtypes, tree
+from ..._core.checks import derived
+from ..._core.derivatives import constant
+from ..._core.draws import Draw
+from ..._core.numerics import safe_divide
+from ..._core.sizes import energy
+from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
+from ..._optimality import Barrier, Coupled, Interior, Linearized, Scales
+from ...problem import Problem, Structure, join_dual, listed_terms, multiplier
+from ._second_order import SecondOrder, primal_step
+
+# A step goes this share of the way to the boundary, and further as the predictor gets better.
+_LEAST_SHARE, _MOST_SHARE = 0.99, 0.9999
+# A shorter step gets nowhere.
+_SHORT = 0.02
+
+
+class InteriorPointState(eqx.Module):
+    """The point, the user's multiplier there, and the steps of its check."""
+
+    point: Interior
+    scales: Scales
+    time: Index
+    idle: Index
+    u: Vector
+    steps: tuple[Step, Step]
+
+    @property
+    def x(self) -> Vector:
+        return self.point.x
+
+
+class InteriorPoint(SecondOrder):
+    """The method on smooth plus piecewise linear-quadratic terms. Its steps are in its state."""
+
+    problem: Problem
+    gamma: Scalar
+    tau: Scalar
+    barrier: Barrier = derived()
+
+    @classmethod
+    def of(cls, problem: Problem, keep: bool = True) -> "InteriorPoint":
+        """Without `keep`, nothing is spent on Hessians before the first step."""
+        problem, one = problem.factorized(), jnp.ones((), problem.dtype)
+        return cls(problem, one, one, Barrier.of(Structure(problem), keep))
+
+    @property
+    def method_name(self) -> str:
+        return "interior point" if any(self.barrier.counts) else "Newton's method"
+
+    def trial_steps(self, state: InteriorPointState) -> tuple[Step, Step]:
+        return state.steps
+
+    def can_recover(self, state: InteriorPointState) -> Flag:
+        return tree.every(jnp.isfinite, state.point)
+
+    def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> InteriorPointState:
+        problem, barrier = self.problem, self.barrier
+        x, u = problem.start(x0, u0)
+        if x0 is None and not problem.f.is_quadratic:
+            # Such an f may be finite only within the domain of g.
+            x = tree.conform(problem.g.prox(x, 0.0), x)
+        duals = barrier.duals(problem, x, u)
+        scales = constant(barrier).scales(*constant((x, duals)))
+        taus = tuple(
+            Coupled.of(h, K, problem.like, False, False, False).row_steps(scales.curvature)
+            for h, K in listed_terms(constant(problem))
+        )
+        steps = primal_step(problem, scales.curvature), join_dual(problem, taus, self.tau)
+        zero = jnp.int32(0)
+        return InteriorPointState(barrier.start(x, duals, scales), scales, zero, zero, u, steps)
+
+    def resume(self, state: InteriorPointState) -> InteriorPointState:
+        return self.init(state.x, state.u)
+
+    def apply(self, state: InteriorPointState, draw: Draw) -> InteriorPointState:
+        return self.leave(self.update(state, draw))
+
+    def update(self, carry: InteriorPointState, draw: Draw) -> InteriorPointState:
+        barrier, point, epsilon = self.barrier, carry.point, dtypes.epsilon(carry.x)
+        local = Linearized.of(barrier, point, carry.scales)
+        size = constant(barrier.size(point.x, point.duals, carry.scales))
+        mu, least = constant(barrier.mean(point.products)), epsilon**2 * size
+        targets, share = least, _LEAST_SHARE
+        if any(barrier.counts):
+            predictor = constant(local.direction(0 * mu, refine=False)[0])
+            length = jnp.minimum(local.longest(predictor), 1)
+            reached = constant(barrier.mean(local.moved(predictor, length).products))
+            fall = jnp.minimum(safe_divide(reached, mu), 1)
+            # The products of a step that cannot be taken would only lead the corrector astray.
+            second_order = jnp.minimum(4 * length, 1) * predictor.products
+            targets = jnp.maximum(fall**3 * mu, least) - second_order
+            share = jnp.clip(1 - fall, _LEAST_SHARE, _MOST_SHARE)
+        direction, curvature = local.direction(targets)
+        length = jnp.minimum(share * local.longest(direction), 1)
+        length = local.trusted(direction.x, constant(curvature), length)
+        moved = local.moved(direction, length)
+        is_finite = tree.every(jnp.isfinite, moved)
+        step = energy(carry.scales.curvature, constant(tree.subtract(moved.x, point.x)))
+        has_moved = (mu > 16 * least) & (length > _SHORT)
+        if not any(barrier.counts):
+            has_moved = step > epsilon * size
+        return dataclasses.replace(
+            carry,
+            point=tree.where(is_finite, moved, point),
+            time=carry.time + 1,
+            idle=jnp.where(has_moved & is_finite, 0, carry.idle + 1),
+        )
+
+    def leave(self, carry: InteriorPointState) -> InteriorPointState:
+        slopes = self.barrier.slopes(self.barrier.splitting.images(carry.x), carry.point.duals)
+        u = multiplier(self.problem, Structure(self.problem).terms, slopes)
+        # The start keeps the multiplier that it was given, which may be optimal.
+        return dataclasses.replace(carry, u=tree.where(carry.time > 0, u, carry.u))

@@ -1,0 +1,70 @@
+"""The method of multipliers with semismooth Newton steps, for terms with any prox."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..._core import tree
+from ..._core.checks import derived
+from ..._core.draws import Draw
+from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
+from ..._optimality import Iterate, Lagrangian
+from ...problem import Problem
+from ._second_order import SecondOrder, primal_step
+
+_FIRST_PENALTY, _FIRST_DAMPING = 1.0, 1e-4
+
+
+class SemismoothNewtonState(eqx.Module):
+    """The iterate, and the user's multiplier there."""
+
+    iterate: Iterate
+    u: Vector
+    time: Index
+    idle: Index
+
+    @property
+    def x(self) -> Vector:
+        return self.iterate.x
+
+
+class SemismoothNewton(SecondOrder):
+    """A step is one Newton step on the augmented Lagrangian. Its step sizes are in its state."""
+
+    problem: Problem
+    gamma: Scalar
+    tau: Scalar
+    lagrangian: Lagrangian = derived()
+
+    method_name = "semismooth Newton"
+
+    @classmethod
+    def of(cls, problem: Problem, keep: bool = True) -> "SemismoothNewton":
+        """Without `keep`, nothing is spent on Hessians before the first step."""
+        problem, one = problem.factorized(), jnp.ones((), problem.dtype)
+        return cls(problem, one, one, Lagrangian.of(problem, True, keep))
+
+    def trial_steps(self, state: SemismoothNewtonState) -> tuple[Step, Step]:
+        scales = state.iterate.scales
+        tau = self.lagrangian.dual(self.problem, scales.steps, self.tau)
+        return primal_step(self.problem, scales.curvature), tau
+
+    def can_recover(self, state: SemismoothNewtonState) -> Flag:
+        return tree.every(jnp.isfinite, (state.x, state.iterate.slopes))
+
+    def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> SemismoothNewtonState:
+        x, u = self.problem.start(x0, u0)
+        multipliers = self.lagrangian.multipliers(self.problem, x, u)
+        iterate = Iterate.at(self.lagrangian, x, multipliers, _FIRST_PENALTY, _FIRST_DAMPING)
+        return SemismoothNewtonState(iterate, u, jnp.int32(0), jnp.int32(0))
+
+    def resume(self, state: SemismoothNewtonState) -> SemismoothNewtonState:
+        return self.init(state.x, state.u)
+
+    def apply(self, state: SemismoothNewtonState, draw: Draw) -> SemismoothNewtonState:
+        iterate, move, distance = state.iterate.improved(self.lagrangian)
+        is_finite = tree.every(jnp.isfinite, (iterate.x, iterate.slopes))
+        iterate = tree.where(is_finite, iterate, state.iterate)
+        has_moved = is_finite & (move.gain + distance > 64 * move.noise)
+        u = self.lagrangian.dual(self.problem, iterate.slopes, state.u)
+        idle = jnp.where(has_moved, 0, state.idle + 1)
+        return SemismoothNewtonState(iterate, u, state.time + 1, idle)
