@@ -40,7 +40,6 @@ nav:
   - Solving:
       - solving.md
       - auto.md
-      - classifiers.md
       - failures.md
       - command-line.md
       - devices.md

@@ -33,3 +33,8 @@ def test_the_network_learns_within_its_constraint_with_few_projections():
     assert free_norm > 2
     # Four standard deviations of the share of heads in 2000 tosses.
     assert share == pytest.approx(0.1, abs=0.027)
+
+
+def test_costs_learned_through_a_smoothed_linear_program_predict_new_paths():
+    before, after = run("learn_shortest_paths")
+    assert before < 0.3 < 0.9 < after

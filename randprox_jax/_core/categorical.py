@@ -11,7 +11,7 @@ from .types import Index
 _DEALS = 3
 
 
-class Lottery(eqx.Module):
+class Categorical(eqx.Module):
     """Every value of a random word is a ticket, and each index holds a run of them.
 
     A running sum in float32 would lose most of a probability of 1e-7. Whole tickets add up
@@ -22,7 +22,7 @@ class Lottery(eqx.Module):
     ends: UInt[Array, " n"]
 
     @classmethod
-    def of(cls, probabilities: Float[Array, " n"]) -> "Lottery":
+    def of(cls, probabilities: Float[Array, " n"]) -> "Categorical":
         shares = jax.lax.stop_gradient(probabilities / jnp.sum(probabilities))
         word = jnp.uint64 if shares.dtype == jnp.float64 else jnp.uint32
         n, supply = len(shares), ~jnp.zeros((), word)

@@ -28,7 +28,7 @@ _FLOYD_SIZE = 256
 
 
 class Coin(eqx.Module):
-    """Whether a dear part of a step is done.
+    """Whether an expensive part of a step is done.
 
     Loops look for coins in a draw and run the cheap steps between two heads by themselves. In
     there, `heads` is a Python bool.

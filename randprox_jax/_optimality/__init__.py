@@ -1,10 +1,11 @@
 """How good a pair (x, u) is: residuals, tolerance, and proofs that there is no solution."""
 
+from . import Examiner
 from ._barrier import Barrier, Interior
 from ._barrier_step import Linearized
 from ._central_path import center, central_pair
 from ._certificates import proofs
-from ._check import Examiner, Residual, Trial, finite_objective
+from ._check import OptimalityCheck, Residual, Trial, finite_objective
 from ._costs import is_newton_cheap, is_newton_worthwhile, newton_cost, pass_cost
 from ._estimate import Estimate, estimate_error
 from ._judgment import judge_residuals
@@ -25,6 +26,7 @@ __all__ = [
     "Iterate",
     "Lagrangian",
     "Linearized",
+    "OptimalityCheck",
     "Residual",
     "Scales",
     "Settled",

@@ -61,7 +61,7 @@ class Barrier(eqx.Module):
         """With `keep`, constant Hessians are formed now."""
         problem, terms, pieces = structure.problem, [], []
         for term in structure.terms:
-            # The Hessian of a piecewise loss sees only some rows, and tells little of the next step.
+            # The Hessian of a piecewise loss sees few rows, and says little of the next step.
             own = () if term.function.is_quadratic else term.pieces or ()
             terms.append(
                 Coupled.of(term.function, term.operator, problem.like, not own, True, keep)

@@ -89,7 +89,7 @@ class Linearized:
         return 1 / jnp.max(rates, initial=dtypes.epsilon(rates))
 
     def trusted(self, dx: Vector, curvature: Scalar, length: Scalar) -> Scalar:
-        """The length, cut until the smooth terms are finite and bend no more than was assumed."""
+        """The length, cut until the smooth terms are finite and curve no more than was assumed."""
         splitting = constant(self.barrier.splitting)
         curved = [
             i for i, t in enumerate(splitting.terms) if t.is_smooth and not t.function.is_quadratic

@@ -50,9 +50,9 @@ def is_infeasible(problem: Problem, x: Vector, z: Vector, drift: Vector, tau: St
     reach = 10 / accuracy * (tree.peak((x, z)) + tree.peak(K(x)))
     drift = _cleaned(drift, tau)
     z, n, z_blur = _face(problem.h, z, drift, safe_divide(reach, tree.peak(drift)))
-    pull, terms = K.adjoint(n), _magnitudes(K.adjoint(scrambled(n)))
+    normal_in_x, terms = K.adjoint(n), _magnitudes(K.adjoint(scrambled(n)))
     # Entries that cancel are left out, so that every other one can be pushed far.
-    push = jax.tree.map(lambda a, size: -a * (abs(a) > accuracy * size), pull, terms)
+    push = jax.tree.map(lambda a, size: -a * (abs(a) > accuracy * size), normal_in_x, terms)
     stride = safe_divide(reach, tree.peak(push))
     x, m, x_blur = _face(problem.g, x, push, stride)
     left = tree.subtract(m, push)
@@ -79,8 +79,8 @@ def is_unbounded(problem: Problem, u: Vector | None, drift: Vector, gamma: Step)
     slope = first_slope = f.grad(tree.zeros(ray))
     if f.is_quadratic:
         hessian = hessian_at(f, tree.zeros(ray))
-        bend = _excess(hessian(ray), accuracy, _magnitudes(hessian(scrambled(ray))))
-        stays &= tree.every(lambda a: a <= 0, bend)
+        curvature = _excess(hessian(ray), accuracy, _magnitudes(hessian(scrambled(ray))))
+        stays &= tree.every(lambda a: a <= 0, curvature)
     else:
         slope = f.grad(x)
     rates = jnp.stack([tree.inner(slope, ray), g.finite_part(x), h.finite_part(z)])

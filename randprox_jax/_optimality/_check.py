@@ -48,7 +48,7 @@ class Trial(NamedTuple):
     dual: Residual
 
 
-class Examiner(eqx.Module):
+class OptimalityCheck(eqx.Module):
     """Takes trial steps on one problem. With an `rtol`, offsets in the data are discounted."""
 
     problem: Problem
@@ -57,7 +57,7 @@ class Examiner(eqx.Module):
     rtol: Scalar | None
 
     @classmethod
-    def of(cls, problem: Problem, rtol: Scalar | None = None) -> "Examiner":
+    def of(cls, problem: Problem, rtol: Scalar | None = None) -> "OptimalityCheck":
         gradient = problem.f.grad(tree.zeros(problem.like))
         # Zero may lie outside the domain of f.
         gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
@@ -83,7 +83,7 @@ class Examiner(eqx.Module):
         noise = tree.subtract(gradient_at(tree.add_scaled(x, wobble, scrambled(x))), gradient)
         if not self.problem.has("h"):
             none = jnp.zeros_like(dual_rounding)
-            terms = _largest(gradient, self._pull_of_data(s, v), s)
+            terms = _largest(gradient, self._slope_of_data(s, v), s)
             dual = Residual(tree.add(gradient, s), terms, dual_rounding, finite(tree.norm(noise)))
             return Trial(x, tree.zeros(u), v, Residual(none, none, none), dual)
         image = K(x)
@@ -101,7 +101,7 @@ class Examiner(eqx.Module):
         if self.rtol is not None:
             summed = without_level(summed, x, gradient, self.gradient_at_zero, self.rtol)
         primal_terms = _largest(image, z, summed)
-        dual_terms = _largest(gradient, self._pull_of_data(s, v), s, v, summands)
+        dual_terms = _largest(gradient, self._slope_of_data(s, v), s, v, summands)
         return Trial(
             x=x,
             u=u,
@@ -115,28 +115,32 @@ class Examiner(eqx.Module):
             ),
         )
 
-    def _pull_of_data(self, s: Vector, v: Vector) -> Vector:
-        """grad f(0), as far as it counts beside the forces s of g and v of h."""
+    def _slope_of_data(self, s: Vector, v: Vector) -> Vector:
+        """grad f(0), as far as it counts beside the subgradients s of g and v of h."""
         pairs = (self.problem.g, s), (self.problem.h, v)
-        forces = [force for term, force in pairs if is_penalty(term)]
-        if self.rtol is None or not forces or not self.problem.has("f"):
+        subgradients = [subgradient for term, subgradient in pairs if is_penalty(term)]
+        if self.rtol is None or not subgradients or not self.problem.has("f"):
             return self.gradient_at_zero
-        return beside_penalties(self.gradient_at_zero, forces, self.rtol)
+        return beside_penalties(self.gradient_at_zero, subgradients, self.rtol)
 
-    def needs_no_force(self, trial: Trial) -> Flag:
+    def minimizes_terms(self, trial: Trial) -> Flag:
         """Whether x and Kx minimize the terms whose slope does not fade near a minimum.
 
-        A step far longer than the point over the force would move any other point.
+        A step far longer than the point over the subgradient would move any other point.
         """
         problem = self.problem
         z = tree.subtract(problem.K(trial.x), trial.primal.value)
 
-        def rests(function: Function, point: Vector, size: Scalar, force: Vector) -> Flag | bool:
+        def rests(
+            function: Function, point: Vector, size: Scalar, subgradient: Vector
+        ) -> Flag | bool:
             if function.is_indicator or (function.is_smooth and not function.is_affine):
                 return True
-            # After steps too short to show in the point, the force is 0 or rounding.
+            # After steps too short to show in the point, the subgradient is 0 or rounding.
             epsilon, least = dtypes.epsilon(size), float(jnp.finfo(size.dtype).tiny) ** 0.5
-            moved = function.prox(point, size / jnp.maximum(epsilon * tree.norm(force), least))
+            moved = function.prox(
+                point, size / jnp.maximum(epsilon * tree.norm(subgradient), least)
+            )
             return ~(tree.norm(tree.subtract(moved, point)) > epsilon**0.5 * size)
 
         of_g = rests(problem.g, trial.x, tree.norm(trial.x), trial.dual.terms)
@@ -158,9 +162,9 @@ class Examiner(eqx.Module):
             return tree.divide(self.problem.h.prox(tree.scale(factor, terms), 0.0), factor)
 
         rays = jax.vmap(projected)(jnp.array([1, -1, 2, -2], size.dtype))
-        bend = tree.peak(jax.tree.map(lambda ray: ray[:2] - ray[2:], rays))
+        deviation = tree.peak(jax.tree.map(lambda ray: ray[:2] - ray[2:], rays))
         is_subgradient = tree.peak(tree.subtract(moved, trial.u)) <= slack * size
-        return is_subgradient & ~(bend > slack * reach)
+        return is_subgradient & ~(deviation > slack * reach)
 
 
 def finite_objective(problem: Problem, x: Vector) -> Scalar:

@@ -11,12 +11,12 @@ from .._core import tree
 from .._core.types import Vector
 from .._core.xla.batching import either
 from ._certificates import can_be_unbounded
-from ._check import Examiner, Trial
+from ._check import OptimalityCheck, Trial
 from ._tolerance import Tolerance, Verdict
 
 
 def judge_residuals(
-    examiner: Examiner,
+    optimality: OptimalityCheck,
     tolerance: Tolerance,
     trial: Trial,
     data_sizes: Float[Array, "2"],
@@ -24,11 +24,11 @@ def judge_residuals(
 ) -> tuple[Verdict, Verdict]:
     """The primal and the dual verdict. `modeled` is what stood in for the gradient of f."""
     # The dual terms include grad f(0), so they can only vanish where that does.
-    can_vanish = tree.every(lambda leaf: leaf == 0, examiner.gradient_at_zero)
+    can_vanish = tree.every(lambda leaf: leaf == 0, optimality.gradient_at_zero)
     judge = tolerance.judge
     primal = judge(trial.primal, data_sizes[0])
     dual = judge(trial.dual, data_sizes[1] * can_vanish)
-    problem = examiner.problem
+    problem = optimality.problem
     if modeled is not None:
         # A model can fail a point, but only f itself can pass one.
         def by_f_itself() -> Verdict:
@@ -38,9 +38,9 @@ def judge_residuals(
 
         dual = either(primal.is_met & dual.is_met, by_f_itself, lambda: dual)
     if not problem.has("f"):
-        # Under a constraint, the size of the forces grows with the step that measured it.
+        # Under a constraint, the size of the subgradients grows with the step that measured it.
         is_doubted = dual.only_vanished & ~primal.only_vanished
-        rests = either(is_doubted, lambda: examiner.needs_no_force(trial), lambda: ~is_doubted)
+        rests = either(is_doubted, lambda: optimality.minimizes_terms(trial), lambda: ~is_doubted)
         dual = dual._replace(is_met=dual.is_met & rests)
     if trial.u is None or not (problem.has("h") and can_be_unbounded(problem)):
         return primal, dual
@@ -48,7 +48,7 @@ def judge_residuals(
     is_in_doubt = primal.only_vanished & ~dual.only_vanished
     fits = lax.cond(
         eqxi.unvmap_any(is_in_doubt),
-        lambda: examiner.fits_zero(trial),
+        lambda: optimality.fits_zero(trial),
         lambda: jnp.array(True),
     )
     return primal._replace(is_met=primal.is_met & (fits | ~is_in_doubt)), dual

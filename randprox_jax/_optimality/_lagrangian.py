@@ -1,8 +1,8 @@
 """Semismooth Newton steps on the augmented Lagrangian.
 
-    Phi(x) = smooth terms + sum of min over z of phi_i(z) + <y_i, K_i x - z> + |K_i x - z|^2 sigma_i / 2
+    Phi(x) = smooth terms + sum of min over e of phi_i(K_i x - e) + <y_i, e> + sigma_i |e|^2 / 2
 
-Phi is convex, with the gradient sum of K_i' p_i for p_i = prox_{sigma_i phi_i*}(y_i + sigma_i K_i x).
+Its gradient is the sum of K_i' p_i, for p_i = prox_{sigma_i phi_i*}(y_i + sigma_i K_i x).
 Its minimum is at most the optimum whatever the multipliers y_i, and equals it for optimal ones.
 """
 
@@ -147,7 +147,7 @@ class Lagrangian(eqx.Module):
         steps: Index | int = REFINEMENTS,
         tilt: Vector | None = None,
     ) -> Move:
-        """A step on Phi + <tilt, x>. Its linear solve ends at a residual of `enough`, or so many steps."""
+        """A step on Phi + <tilt, x>. Its linear solve ends at `enough`, or after `steps`."""
         splitting, epsilon, fixed = self.splitting, dtypes.epsilon(x), constant(self)
 
         def gradient_of(slopes: PerTerm) -> Vector:

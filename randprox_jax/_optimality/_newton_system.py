@@ -142,7 +142,7 @@ class NewtonSystem:
         return energy(tree.reciprocal(self.diagonal), b)
 
     def solve(self, b: Vector, share: float, enough: Scalar | float, steps: Index | int) -> Answer:
-        """Iterate until the error's energy has fallen to a share, or the residual's size is enough."""
+        """Iterate until the error's energy has fallen to a share, or the residual to `enough`."""
 
         def is_running(at: _Search) -> Flag:
             return (at.product >= share * at.first) & (at.least > enough) & (at.steps < steps)

@@ -15,7 +15,7 @@ from ..functions import Function
 # The least share that counts, and the ulps of the whole term that the tolerance has to keep. A
 # difference rounds once, and a gradient sums over all the data.
 _LEVEL_FLOOR, _GRADIENT_FLOOR = (1e-3, 4), (1e-4, 1e4)
-# The gradient at zero counts up to this multiple of the penalties' force.
+# The gradient at zero counts up to this multiple of the penalties' subgradient.
 _MOST_OVER_PENALTIES = 1e4
 
 
@@ -25,20 +25,20 @@ def without_level(
     """What K sums, times the share of x that varies, or that lies away from where f wants it."""
     varying = jax.tree.map(lambda leaf: leaf - jnp.mean(leaf) * (leaf.size > 1), x)
     spread, size = tree.norms(x, varying, x)
-    pull, first_pull = tree.norms(gradient_at_zero, gradient, gradient_at_zero)
-    share = 2 * jnp.maximum(safe_divide(spread, size, 1), safe_divide(pull, first_pull))
+    slope, first_slope = tree.norms(gradient_at_zero, gradient, gradient_at_zero)
+    share = 2 * jnp.maximum(safe_divide(spread, size, 1), safe_divide(slope, first_slope))
     return _discounted(summed, share, rtol, *_LEVEL_FLOOR)
 
 
-def beside_penalties(gradient_at_zero: Vector, forces: list[Vector], rtol: Scalar) -> Vector:
+def beside_penalties(gradient_at_zero: Vector, subgradients: list[Vector], rtol: Scalar) -> Vector:
     """The gradient at zero, cut to a size at which the tolerance still sees the penalties."""
-    force, pull = tree.norms(gradient_at_zero, forces, gradient_at_zero)
-    share = jnp.where(force > 0, _MOST_OVER_PENALTIES * safe_divide(force, pull, 1), 1)
+    subgradient, slope = tree.norms(gradient_at_zero, subgradients, gradient_at_zero)
+    share = jnp.where(subgradient > 0, _MOST_OVER_PENALTIES * safe_divide(subgradient, slope, 1), 1)
     return _discounted(gradient_at_zero, share, rtol, *_GRADIENT_FLOOR)
 
 
 def is_penalty(function: Function) -> bool:
-    """Whether it has kinks and no constraint, whose force would be rounding where it is slack."""
+    """Whether it has kinks and no constraint, whose multiplier is rounding where it is slack."""
     return not (function.is_smooth or function.has_constraint)
 
 

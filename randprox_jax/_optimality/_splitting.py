@@ -65,7 +65,7 @@ class Coupled(eqx.Module):
 
 
 class Scales(NamedTuple):
-    """A curvature for each entry of x, and dual steps for each term. They follow any change of units.
+    """A curvature for each entry of x, and dual steps for each term, in the problem's units.
 
     Attributes:
         has_hessian: whether the curvature comes from the smooth terms.
@@ -136,8 +136,8 @@ class Splitting(eqx.Module):
         hessian = functools.reduce(tree.add, diagonals, tree.zeros(self.columns))
         is_mixed = any(not (term.is_smooth or term.coupling.is_diagonal) for term in self.terms)
         columns = self.columns if is_mixed else filled(hessian)
-        pull = tree.total(tree.divide(self.gradient_squares(finite(slopes)), columns))
-        by_slopes = finite(safe_divide(jnp.sqrt(pull), jnp.sqrt(energy(columns, x) + reach)))
+        steepness = tree.total(tree.divide(self.gradient_squares(finite(slopes)), columns))
+        by_slopes = finite(safe_divide(jnp.sqrt(steepness), jnp.sqrt(energy(columns, x) + reach)))
         by_hessian = typical(tree.divide(hessian, columns))
         least = jnp.where(by_hessian > 0, by_slopes / _HESSIAN_LEAD, filled(by_slopes))
         curvature = jax.tree.map(

@@ -1,4 +1,4 @@
-"""The table: a condition on the problem, a method, and the reason. The first rule that fits decides."""
+"""The table of rules: a condition, a method and the reason. The first that fits decides."""
 
 import dataclasses
 import math

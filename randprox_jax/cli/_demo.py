@@ -1,4 +1,4 @@
-"""`randprox-jax demo`: what skipping a dear prox saves, and a check of its theorem."""
+"""`randprox-jax demo`: what skipping an expensive prox saves, and a check of its theorem."""
 
 import argparse
 import time

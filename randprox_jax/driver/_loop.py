@@ -15,7 +15,7 @@ from .._core.types import Flag, Index, Scalar, Vector
 from .._core.xla.batching import either, true_unless_batched
 from .._optimality import (
     Estimate,
-    Examiner,
+    OptimalityCheck,
     Tolerance,
     Trial,
     Verdict,
@@ -95,7 +95,7 @@ class Loop(eqx.Module):
     """
 
     stepper: Stepper
-    examiner: Examiner
+    optimality: OptimalityCheck
     settings: Settings
     key: PRNGKeyArray
     is_valid: Flag
@@ -103,7 +103,7 @@ class Loop(eqx.Module):
 
     def __init__(self, stepper: Stepper, settings: Settings, key: PRNGKeyArray):
         self.stepper, self.settings, self.key = stepper, settings, key
-        self.examiner = Examiner.of(stepper.problem, settings.tolerance.rtol)
+        self.optimality = OptimalityCheck.of(stepper.problem, settings.tolerance.rtol)
         self.is_valid = is_valid((stepper, settings))
         # A prox can swallow a NaN in a comparison. Infinities may be meant, as bounds.
         data = dtypes.inexact_leaves(stepper.problem)
@@ -145,7 +145,9 @@ class Loop(eqx.Module):
         state = self.stepper.refresh(state)
         trial = self._trial(state, course.stretch, at_zero=check < 0)
         tolerance, modeled = self.settings.tolerance, self.stepper.modeled_gradient(state)
-        primal, dual = judge_residuals(self.examiner, tolerance, trial, course.data_sizes, modeled)
+        primal, dual = judge_residuals(
+            self.optimality, tolerance, trial, course.data_sizes, modeled
+        )
         are_met = primal.is_met & dual.is_met & (check >= 0) & (course.result == RUNNING)
         is_due = are_met & ((done >= course.retry) | (done >= self._max_steps))
         estimate = self._estimate(trial, primal, dual, done, is_due)
@@ -260,7 +262,7 @@ class Loop(eqx.Module):
         point = (state.x, state.u, v)
         x, u, v = tree.where(at_zero, tree.zeros(point), point)
         steps = tree.scale(stretch[1], gamma), tree.scale(stretch[0], tau)
-        return self.examiner.trial(x, u, v, *steps, self.stepper.modeled_gradient(state))
+        return self.optimality.trial(x, u, v, *steps, self.stepper.modeled_gradient(state))
 
     def _proofs(
         self, check: Index, before: LoopState, state: State, trial: Trial, is_last: Flag

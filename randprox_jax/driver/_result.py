@@ -22,7 +22,7 @@ class Result(enum.IntEnum):
 
 
 _MESSAGES = {
-    Result.converged: "The residuals and the estimated error of the objective are within tolerance.",
+    Result.converged: "The residuals and the estimated error are within tolerance.",
     Result.max_steps: (
         "The step limit was reached before the point was shown to be optimal. Raise `max_steps` "
         "or `rtol`. Other causes: badly scaled data, a poor balance of gamma and tau, a tolerance "

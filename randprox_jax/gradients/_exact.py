@@ -46,13 +46,13 @@ class _GramLeastSquares(Function):
 
     function: LeastSquares
     gram: Dense
-    pull: Vector
+    right_side: Vector
 
     def __call__(self, x: Vector) -> Scalar:
         return self.function(x)
 
     def grad(self, x: Vector) -> Vector:
-        return self.gram(x) - self.pull
+        return self.gram(x) - self.right_side
 
     @property
     def smoothness(self) -> Constant:

@@ -40,8 +40,8 @@ class Pile(Operator):
         return self.terms.map(lambda K: K(x))
 
     def adjoint(self, u: Vector) -> Vector:
-        pulls = self.terms.map(lambda K, own: K.adjoint(own), u)
-        return jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), pulls)
+        parts = self.terms.map(lambda K, own: K.adjoint(own), u)
+        return jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), parts)
 
     def domain(self, output: Like | None = None) -> Like:
         return self.space.like

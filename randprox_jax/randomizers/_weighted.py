@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._core import tree
-from .._core.categorical import Lottery
+from .._core.categorical import Categorical
 from .._core.checks import Requirement, probability
 from .._core.draws import Outcomes, require_listable
 from .._core.dtypes import as_inexact, with_precision
@@ -37,12 +37,12 @@ class Importance(Sampler):
     """
 
     probabilities: Float[Array, " blocks"] | None
-    _lottery: Lottery | None = eqx.field(repr=False)
+    _categorical: Categorical | None = eqx.field(repr=False)
 
     def __init__(self, probabilities: ArrayLike | Sequence[float] | None = None):
         is_given = probabilities is not None
         self.probabilities = _as_numbers("Importance", probabilities) if is_given else None
-        self._lottery = None
+        self._categorical = None
 
     def requirements(self) -> Iterator[Requirement]:
         if self.probabilities is not None:
@@ -53,7 +53,7 @@ class Importance(Sampler):
 
     def bind(self, blocks: Blocks) -> "Importance":
         require_blocks("Importance", blocks)
-        if self._lottery is not None and len(self._lottery.ends) == blocks.count:
+        if self._categorical is not None and len(self._categorical.ends) == blocks.count:
             return self
         p = _good_probabilities(blocks) if self.probabilities is None else self.probabilities
         p = with_precision(p, blocks.problem.dtype)
@@ -61,9 +61,9 @@ class Importance(Sampler):
         # A sum that is far off stays, for `solve` to find it if it is traced.
         p = jnp.where(abs(p.sum() - 1) <= _SUM_SLACK, p / p.sum(), p)
         return eqx.tree_at(
-            lambda own: (own.probabilities, own._lottery),
+            lambda own: (own.probabilities, own._categorical),
             self,
-            (p, Lottery.of(p)),
+            (p, Categorical.of(p)),
             is_leaf=lambda node: node is None,
         )
 
@@ -73,9 +73,9 @@ class Importance(Sampler):
         return p
 
     def draw(self, key: PRNGKeyArray, blocks: Blocks) -> Indices:
-        lottery = self.bind(blocks)._lottery
-        assert lottery is not None
-        return lottery.draw(key)[None]
+        categorical = self.bind(blocks)._categorical
+        assert categorical is not None
+        return categorical.draw(key)[None]
 
     def apply(self, draw: Indices, r: Vector, blocks: Blocks) -> Vector:
         is_kept = jnp.arange(blocks.count) == draw[0]

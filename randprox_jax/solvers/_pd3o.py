@@ -170,10 +170,12 @@ class PD3OGuarantee(EstimatedGuarantee):
         forward, basis, coupling = constants.forward, None, constants.coupling
         if has_range_basis(blocks):
             basis, coupling = weighted_range(blocks, jnp.ones_like(tau))
-        pull = tau * (2 * constants.finite_mu_conjugate(tau) + gamma * coupling)
+        strength = tau * (2 * constants.finite_mu_conjugate(tau) + gamma * coupling)
         primal_gap = forward.gap(gamma) + 2 * gamma * constants.mu_g
         primal_gap /= (1 + gamma * problem.g.smoothness) ** 2
-        gap = jnp.minimum(jnp.minimum(primal_gap, forward.memory_gap(gamma)), pull / (1 + pull))
+        gap = jnp.minimum(
+            jnp.minimum(primal_gap, forward.memory_gap(gamma)), strength / (1 + strength)
+        )
         is_safe = _dual_condition(gamma, tau, squared_norm_of(problem)).holds
         is_safe &= not stepper.oracle.has_schedule
         is_linear, share = is_safe & (gap > 0), forward.share(gamma)
@@ -185,7 +187,7 @@ class PD3OGuarantee(EstimatedGuarantee):
             rate=jnp.where(is_linear, 1 - gap, 1).astype(gamma.dtype),
             noise=gamma**2 * stepper.oracle.noise(x),
             share=share,
-            dual_weight=jnp.where(is_linear, 1 + pull, 1),
+            dual_weight=jnp.where(is_linear, 1 + strength, 1),
             memory_weight=forward.eta(gamma, is_linear) * gamma**2,
             range_basis=basis,
         )

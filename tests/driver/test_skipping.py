@@ -1,4 +1,4 @@
-"""`Auto` skips a prox that is dear beside the gradient."""
+"""`Auto` skips a prox that is expensive beside the gradient."""
 
 import chex
 import jax
@@ -43,7 +43,7 @@ class OwnNuclearNorm(fn.Function):
         ({"f": fn.SquaredNorm(1.0, TARGET), "h": fn.NuclearNorm()}, False),
         ({"f": MISFIT, "g": fn.PSDCone(), "h": fn.NuclearNorm()}, False),
     ],
-    ids=["eigenvalues", "a user's g", "cheap prox", "round f", "both dear"],
+    ids=["eigenvalues", "a user's g", "cheap prox", "round f", "both expensive"],
 )
 def test_what_counts_as_dear(terms, skips):
     stepper = jax.eval_shape(rp.Auto(random=True).bind, rp.Problem(**terms))

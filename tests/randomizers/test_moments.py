@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 import randprox_jax as rp
 from randprox_jax import functions as fn
 from randprox_jax._core import tree
-from randprox_jax._core.categorical import Lottery
+from randprox_jax._core.categorical import Categorical
 from randprox_jax.problem import Blocks
 from randprox_jax.randomizers import (
     Bernoulli,
@@ -172,7 +172,7 @@ def test_a_million_probabilities_in_float32():
     p = np.random.default_rng(0).lognormal(0, 3, n)
     p[-1], p[0] = p.sum(), 1e-20
     p = (p / p.sum()).astype(np.float32)
-    ends = np.asarray(jax.jit(Lottery.of)(p).ends)
+    ends = np.asarray(jax.jit(Categorical.of)(p).ends)
     tickets = np.diff(ends.astype(float), prepend=-1)
     assert ends.dtype == np.uint32
     assert tickets.min() >= 1

@@ -59,7 +59,7 @@ def when(flag: Flag | bool, change: Callable[[Carry], Carry], carry: Carry) -> C
     """change(carry) if the flag holds, else carry.
 
     Under `vmap`, `lax.cond` works for every member and discards. That is best for a small change;
-    a dear one is made only for the members that ask for it, a group at a time.
+    an expensive one is made only for the members that ask for it, a group at a time.
     """
     if isinstance(flag, bool):
         return change(carry) if flag else carry

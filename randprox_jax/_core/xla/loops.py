@@ -43,7 +43,7 @@ def run_draws(
     """carry = update(carry, draws[t]) for t < count.
 
     Under `vmap` a branch on a coin would run both ways at every step. So each member crosses the
-    geometric gap to its next heads in cheap steps, and then all take their dear step together.
+    geometric gap to its next heads in cheap steps, and then all take their expensive step together.
     Several coins nest, the first outermost. The rows in `reads` are touched ahead of their steps.
     """
     next_heads = [_next_heads(jnp.asarray(coin.heads)) for coin in coins(draws)]

@@ -98,15 +98,15 @@ class Conditions(eqx.Module):
         """
         assert self.convexity is not None
         (x, u), (no_x, no_u) = w, tree.zeros(w)
-        (force, _), field = jax.linearize(self.field, w)
+        (slope, _), field = jax.linearize(self.field, w)
         curvature = _largest_eigenvalue(lambda x: field((x, no_u))[0], x)
         square = _largest_eigenvalue(lambda x: field((no_x, field((x, no_u))[1]))[0], x)
         norm, curvature = jnp.sqrt(square), jnp.maximum(curvature, self.convexity)
-        force = jnp.maximum(tree.norm(force), norm * tree.norm(u))
-        is_noise = (force <= _ABOVE_NOISE * dual_residual) | (
+        slope = jnp.maximum(tree.norm(slope), norm * tree.norm(u))
+        is_noise = (slope <= _ABOVE_NOISE * dual_residual) | (
             norm * tree.norm(x) < _ABOVE_NOISE * primal_residual
         )
-        ratio = jnp.where(is_noise, 0, safe_divide(force, tree.norm(x)))
+        ratio = jnp.where(is_noise, 0, safe_divide(slope, tree.norm(x)))
         stiffness = jnp.where(curvature > 0, jnp.maximum(curvature, ratio / 100), ratio)
         stiffness = jnp.where(stiffness > 0, stiffness, jnp.where(norm > 0, norm, 1))
         steps = 1 / stiffness, safe_divide(stiffness, square, stiffness)

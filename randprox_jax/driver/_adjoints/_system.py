@@ -165,7 +165,7 @@ class System:
             is_conflicting = ~is_small(_length(residual(w)), w)
             is_solved = ~is_conflicting & (answer.error <= TRUSTED)
         if self.solver is None and (is_transposed or factorized is not None):
-            # Least squares is for singular systems. It must not pass one that is only ill-conditioned.
+            # Least squares must not pass a system that is ill-conditioned and not singular.
             is_left = is_posed & ~is_solved & (is_singular | (is_conflicting & is_transposed))
             least_squares = lx.LSMR(epsilon, 0.0, max_steps=self.max_steps, conlim=1 / epsilon)
             w, is_solved = lax.cond(

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.types import Index
-from ..._optimality import Examiner, finite_objective
+from ..._optimality import OptimalityCheck, finite_objective
 from ...solvers import State
 from .._result import Result
 from .._solution import Solution
@@ -71,5 +71,5 @@ def _replay(run: Run, steps: Index, bound: int) -> tuple[Any, ...]:
         base=max(2, math.ceil(bound ** (1 / levels))),
     )
     v = state.v if hasattr(state, "v") else problem.K.adjoint(state.u)
-    x, u, *_ = Examiner.of(problem).trial(state.x, state.u, v, *stepper.trial_steps(state))
+    x, u, *_ = OptimalityCheck.of(problem).trial(state.x, state.u, v, *stepper.trial_steps(state))
     return x, u, finite_objective(problem, x), state

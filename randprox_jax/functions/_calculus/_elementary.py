@@ -120,8 +120,8 @@ class SquaredNorm(Paired):
         return self.weight * squared_magnitude(x - self.center) / 2
 
     def entry_prox(self, v: Array, step: Array) -> Array:
-        pull = step * self.weight
-        return v / (1 + pull) + pull / (1 + pull) * self.center
+        strength = step * self.weight
+        return v / (1 + strength) + strength / (1 + strength) * self.center
 
     def conjugate_values(self, u: Array) -> Array:
         quadratic = safe_divide(squared_magnitude(u), 2 * self.weight, indicator(u == 0))

@@ -19,7 +19,9 @@ from .._numerics._resolvent import NormalEquations, normal_equations, pseudosolv
 from ._quadratic import QuadraticConjugate
 
 # A'b as computed before, but with its derivatives in A and b.
-_remembered_pull = differentiated_as(lambda A, b, pull: A.adjoint(b), lambda A, b, pull: pull)
+_remembered_right_side = differentiated_as(
+    lambda A, b, right_side: A.adjoint(b), lambda A, b, right_side: right_side
+)
 
 
 class LeastSquares(Function):
@@ -33,7 +35,7 @@ class LeastSquares(Function):
     operator: Operator
     b: Vector
     equations: NormalEquations | None
-    pull: Vector | None
+    right_side: Vector | None
 
     def __init__(self, A: Any, b: Numbers):
         self.operator, b = as_operator(A), as_inexact(b)
@@ -41,7 +43,7 @@ class LeastSquares(Function):
             with jax.ensure_compile_time_eval():
                 image = self.operator.image(like)
                 b = jax.tree.map(lambda leaf, b=b: jnp.broadcast_to(b, leaf.shape), image)
-        self.b, self.equations, self.pull = b, None, None
+        self.b, self.equations, self.right_side = b, None, None
         try:
             self.domain()
         except ValueError as error:
@@ -60,37 +62,41 @@ class LeastSquares(Function):
     def grad(self, x: Vector) -> Vector:
         return self.operator.adjoint(self._residual(x))
 
-    def _pull(self) -> Vector:
-        if self.pull is None:
+    def _right_side(self) -> Vector:
+        if self.right_side is None:
             return self.operator.adjoint(self.b)
-        return _remembered_pull(self.operator, self.b, self.pull)
+        return _remembered_right_side(self.operator, self.b, self.right_side)
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
         jax.eval_shape(lambda v: self._residual(v), v)
         equations = normal_equations(self.operator, v, self.equations)
-        pull = None if equations.on_outputs else self._pull()
-        return equations.prox(self.operator, self.b, pull, v, step)
+        right_side = None if equations.on_outputs else self._right_side()
+        return equations.prox(self.operator, self.b, right_side, v, step)
 
     def factorized(self) -> Self:
         if self.equations is not None:
             return self
-        pull = jax.lax.stop_gradient(self._pull())
-        return with_field(self, equations=normal_equations(self.operator, pull, None), pull=pull)
+        right_side = jax.lax.stop_gradient(self._right_side())
+        return with_field(
+            self, equations=normal_equations(self.operator, right_side, None), right_side=right_side
+        )
 
     def conjugate(self) -> Function:
         return QuadraticConjugate(self)
 
     def conjugate_value(self, u: Vector) -> Scalar:
         """The least |y|^2 / 2 + <b, y> over all y with A'y = u."""
-        A, pull = self.operator, self._pull()
-        equations, target = normal_equations(A, u, self.equations), tree.add(u, pull)
+        A, right_side = self.operator, self._right_side()
+        equations, target = normal_equations(A, u, self.equations), tree.add(u, right_side)
         if equations.on_outputs:
             z, largest = pseudosolve(equations.gram(A), equations.factors, A(target))
             reach = jnp.sqrt(largest) * tree.norm(z)
         else:
             x, largest = pseudosolve(equations.gram(A), equations.factors, target)
             z, reach = A(x), largest * tree.norm(x)
-        slack = math.sqrt(epsilon(u)) * (tree.norm(u) + tree.norm(pull)) + 16 * epsilon(u) * reach
+        slack = (
+            math.sqrt(epsilon(u)) * (tree.norm(u) + tree.norm(right_side)) + 16 * epsilon(u) * reach
+        )
         is_outside = tree.norm(tree.subtract(A.adjoint(z), target)) > slack
         value = tree.inner(tree.subtract(z, self.b), tree.add(z, self.b)) / 2
         return jnp.where(is_outside, jnp.inf, value)

@@ -73,12 +73,12 @@ class KullbackLeibler(Paired):
         return indicator(inside) - self.counts * jnp.log1p(-jnp.where(u < 1, u, 0))
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
-        pull = step * self.counts
-        room = _larger_root(1 - v, pull)
+        strength = step * self.counts
+        room = _larger_root(1 - v, strength)
         # The answer is 1 - room, which must neither cancel near 0 nor round to the pole at 1.
         near_pole = room < 0.5
-        away = (v - pull) / (1 + pull / jnp.where(near_pole, 1, room))
-        least = jnp.where(pull > 0, jnp.finfo(v.dtype).epsneg, 0)
+        away = (v - strength) / (1 + strength / jnp.where(near_pole, 1, room))
+        least = jnp.where(strength > 0, jnp.finfo(v.dtype).epsneg, 0)
         return jnp.where(near_pole, 1 - jnp.where(room < least, least, room), away)
 
 

@@ -59,8 +59,8 @@ class Hinge(MarginLoss):
         return jnp.where(margin >= 1, v, self.labels * pushed)
 
     def conjugate_values(self, u: Array) -> Array:
-        pull = -self.labels * u
-        return indicator((pull >= 0) & (pull <= self.weight)) - pull
+        dual = -self.labels * u
+        return indicator((dual >= 0) & (dual <= self.weight)) - dual
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
         return self.labels * confine(self.labels * v - step, -self.weight, 0)
@@ -76,13 +76,13 @@ class SquaredHinge(MarginLoss):
         return self.weight * self.shortfall(x) ** 2
 
     def entry_prox(self, v: Array, step: Array) -> Array:
-        pull = 2 * step * self.weight
-        return jnp.where(self.labels * v >= 1, v, (v + pull * self.labels) / (1 + pull))
+        strength = 2 * step * self.weight
+        return jnp.where(self.labels * v >= 1, v, (v + strength * self.labels) / (1 + strength))
 
     def conjugate_values(self, u: Array) -> Array:
-        pull = -self.labels * u
-        quadratic = safe_divide(pull**2, 4 * self.weight, indicator(pull == 0))
-        return indicator(pull >= 0) + quadratic - pull
+        dual = -self.labels * u
+        quadratic = safe_divide(dual**2, 4 * self.weight, indicator(dual == 0))
+        return indicator(dual >= 0) + quadratic - dual
 
     def conjugate_prox(self, v: Array, step: Array) -> Array:
         share = safe_divide(2 * self.weight, 2 * self.weight + step)
@@ -110,9 +110,9 @@ class Logistic(MarginLoss):
         return -self.labels * _logit_root(step * self.weight, -self.labels * v)
 
     def conjugate_values(self, u: Array) -> Array:
-        pull = -self.labels * u
+        dual = -self.labels * u
         # The smaller share goes through log1p, which keeps its digits.
-        least = jnp.where(2 * pull < self.weight, pull, self.weight - pull)
+        least = jnp.where(2 * dual < self.weight, dual, self.weight - dual)
         share = safe_divide(jnp.where(least < 0, 0, least), self.weight)
         entropy = x_log_ratio(least, self.weight) + (self.weight - least) * jnp.log1p(-share)
         return indicator(least >= 0) + entropy

@@ -40,8 +40,8 @@ class SquaredL1Norm(NormPower):
         return self.weight * magnitudes(x).sum() ** 2 / 2
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
-        pull = step * self.weight
-        return map_magnitudes(lambda sizes: cut(sizes, 0 * pull, pull, 1.0).above, v)
+        strength = step * self.weight
+        return map_magnitudes(lambda sizes: cut(sizes, 0 * strength, strength, 1.0).above, v)
 
     def conjugate(self) -> Function:
         return SquaredL1Conjugate(self.weight)
@@ -82,9 +82,9 @@ class CubedNormConjugate(NormPower):
         return 2 / 3 * length * safe_sqrt(self._over_weight(length))
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
-        pull = self.weight * tree.norm(v)
-        divisor = (step / 2 + safe_sqrt(step**2 / 4 + pull)) ** 2
-        return tree.scale(safe_divide(pull, divisor, 0), v)
+        strength = self.weight * tree.norm(v)
+        divisor = (step / 2 + safe_sqrt(step**2 / 4 + strength)) ** 2
+        return tree.scale(safe_divide(strength, divisor, 0), v)
 
     def conjugate(self) -> Function:
         return CubedNorm(self.weight)

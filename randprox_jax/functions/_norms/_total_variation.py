@@ -57,9 +57,9 @@ class TotalVariation1D(Sublinear):
         return jnp.sum(self._weights(x) * magnitude(jnp.diff(x)))
 
     def _decompose(self, v: Array, step: ArrayLike) -> tuple[Array, Array]:
-        runs, forces = variation_runs(v, jnp.pad(step * self._weights(v), (0, 1)))
+        runs, multipliers = variation_runs(v, jnp.pad(step * self._weights(v), (0, 1)))
         relative = runs.relative(v)
-        level = runs.mean(relative) + runs.push(forces)
+        level = runs.mean(relative) + runs.push(multipliers)
         return v[runs.first] + level, relative - level
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:

@@ -85,10 +85,12 @@ class Chain(NamedTuple):
         return Chain(stored, self.front, *lax.while_loop(violates, swallow, (self.depth + 1, new)))
 
 
-def _climb(first: Pool, second: Pool, first_force: Scalar, second_force: Scalar) -> Scalar:
-    """The level of the second pool minus that of the first, each under its net force."""
-    shifts = (second.rest + second_force) / second.length - (
-        first.rest + first_force
+def _climb(
+    first: Pool, second: Pool, first_multiplier: Scalar, second_multiplier: Scalar
+) -> Scalar:
+    """The level of the second pool minus that of the first, each under its net multiplier."""
+    shifts = (second.rest + second_multiplier) / second.length - (
+        first.rest + first_multiplier
     ) / first.length
     return (second.mean - first.mean) + shifts
 
@@ -119,12 +121,12 @@ def isotonic_jumps(v: Array, offset: Array) -> Int[Array, " n"]:
 
 
 class String(NamedTuple):
-    """A taut string, fixed before `anchor`, where it pulls with `force`."""
+    """A taut string, fixed before `anchor`, where its multiplier is `multiplier`."""
 
     rising: Chain
     falling: Chain
     anchor: Index
-    force: Scalar
+    multiplier: Scalar
     jumps: Int[Array, " n"]
 
 
@@ -136,14 +138,16 @@ def taut_string_jumps(v: Array, prices: Array) -> Int[Array, " n"]:
     def single(index: Index) -> Pool:
         return Pool.single(index, entry(v, index), jnp.zeros((), v.dtype))
 
-    def net_force(pool: Pool, side: int, anchor: Index, force: Scalar) -> Scalar:
-        before = jnp.where(pool.start == anchor, force, side * entry(prices, pool.start))
+    def net_multiplier(pool: Pool, side: int, anchor: Index, multiplier: Scalar) -> Scalar:
+        before = jnp.where(pool.start == anchor, multiplier, side * entry(prices, pool.start))
         return side * entry(prices, pool.stop) - before
 
     def extend(chain: Chain, side: int, new: Pool, string: String) -> Chain:
         def in_order(first: Pool, second: Pool) -> Flag:
-            forces = (net_force(p, side, string.anchor, string.force) for p in (first, second))
-            return side * _climb(first, second, *forces) > 0
+            multipliers = (
+                net_multiplier(p, side, string.anchor, string.multiplier) for p in (first, second)
+            )
+            return side * _climb(first, second, *multipliers) > 0
 
         return chain.extended(new, in_order)
 
@@ -151,11 +155,14 @@ def taut_string_jumps(v: Array, prices: Array) -> Int[Array, " n"]:
         """Fix each front pool of the chain that the other, if it is one pool, has crossed."""
 
         def is_crossed(state: tuple) -> Flag:
-            front, whole, anchor, force, _ = state
+            front, whole, anchor, multiplier, _ = state
             pool = chain.at(front)
-            forces = net_force(pool, side, anchor, force), net_force(whole, -side, anchor, force)
+            multipliers = (
+                net_multiplier(pool, side, anchor, multiplier),
+                net_multiplier(whole, -side, anchor, multiplier),
+            )
             is_open = (front < chain.depth) & (other.front == other.depth)
-            return is_open & (side * _climb(pool, whole, *forces) > 0)
+            return is_open & (side * _climb(pool, whole, *multipliers) > 0)
 
         def fix(state: tuple) -> tuple:
             front, whole, _, _, jumps = state

@@ -162,10 +162,10 @@ class NormalEquations(eqx.Module):
         """The operator that was factorized."""
         return A @ Adjoint(A) if self.on_outputs else Adjoint(A) @ A
 
-    def prox(self, A: Operator, b: Vector, pull: Vector, v: Vector, step: Constant) -> Vector:
-        """argmin over x of step |Ax - b|^2 + |x - v|^2, where pull = A'b."""
+    def prox(self, A: Operator, b: Vector, right_side: Vector, v: Vector, step: Constant) -> Vector:
+        """argmin over x of step |Ax - b|^2 + |x - v|^2, where right_side = A'b."""
         if not self.on_outputs:
-            return resolve(self.gram(A), self.factors, step, tree.add_scaled(v, step, pull))
+            return resolve(self.gram(A), self.factors, step, tree.add_scaled(v, step, right_side))
         residual = resolve(self.gram(A), self.factors, step, tree.subtract(b, A(v)))
         return tree.add_scaled(v, step, A.adjoint(residual))
 

@@ -42,9 +42,9 @@ class Runs(NamedTuple):
         rough = lax.stop_gradient(once(values))
         return rough + once(values - rough)
 
-    def push(self, forces: Array) -> Array:
-        """How far each run moves under the forces at its two ends; the last force is 0."""
-        return self.per_entry(forces[self.last] - jnp.roll(forces, 1)[self.first])
+    def push(self, multipliers: Array) -> Array:
+        """How far the multipliers at its two ends move each run; the last multiplier is 0."""
+        return self.per_entry(multipliers[self.last] - jnp.roll(multipliers, 1)[self.first])
 
 
 def next_marked(marks: Bool[Array, " n"]) -> Int[Array, " n"]:
@@ -53,7 +53,7 @@ def next_marked(marks: Bool[Array, " n"]) -> Int[Array, " n"]:
     return lax.cummin(jnp.where(marks, index, len(marks) - 1), reverse=True)
 
 
-def forces(jumps: Array, rise: Array, fall: Array) -> Array:
+def multipliers(jumps: Array, rise: Array, fall: Array) -> Array:
     """The multiplier of each link that ends a run."""
     return jnp.where(jumps > 0, rise, jnp.where(jumps < 0, -fall, 0))
 
@@ -88,10 +88,10 @@ def parted_jumps(v: Array, offset: Array, rise: Array, fall: Array) -> Int[Array
     def part(state: tuple[Array, Array]) -> tuple[Array, Array]:
         jumps, _ = state
         ends = jumps != 0
-        runs, force = Runs.ending_at(ends), forces(jumps, rise, fall)
+        runs, multiplier = Runs.ending_at(ends), multipliers(jumps, rise, fall)
         values = runs.relative(v) - runs.relative(offset)
-        lower, upper = jnp.where(ends, force, -fall), jnp.where(ends, force, rise)
-        slopes = _clipped_sums(runs.mean(values) - values + runs.push(force), lower, upper)
+        lower, upper = jnp.where(ends, multiplier, -fall), jnp.where(ends, multiplier, rise)
+        slopes = _clipped_sums(runs.mean(values) - values + runs.push(multiplier), lower, upper)
         # An entry whose slope is within the prices goes with its right neighbor.
         above = (slopes < lower)[next_marked(ends | (slopes < lower) | (slopes > upper))]
         found = jnp.where(ends, jumps, jnp.roll(above, -1).astype(jnp.int8) - above)
@@ -101,7 +101,7 @@ def parted_jumps(v: Array, offset: Array, rise: Array, fall: Array) -> Int[Array
         0
     ]
     runs = Runs.ending_at(jumps != 0)
-    x = runs.mean(v - offset) + runs.push(forces(jumps, rise, fall))
+    x = runs.mean(v - offset) + runs.push(multipliers(jumps, rise, fall))
     return jnp.where(free, jnp.sign(jnp.roll(x, -1) - x).astype(jnp.int8), jumps)
 
 
@@ -128,13 +128,13 @@ def isotonic_passes(v: Array, offset: Array) -> Array:
 
 @jax.jit
 def variation_runs(v: Array, prices: Array) -> tuple[Runs, Array]:
-    """The runs of the prox of the sum of prices[i] |x[i + 1] - x[i]|, and the force at each end.
+    """The runs of the prox of the sum of prices[i] |x[i + 1] - x[i]|, and each end's multiplier.
 
     The prices have one entry for each of v, and the last is 0.
     """
     jumps = _jumps(taut_string_jumps, variation_passes, v, prices)
     # A link with no price does not tie equal entries together, which matters to the derivative.
-    return Runs.ending_at((jumps != 0) | (prices == 0)), forces(jumps, prices, prices)
+    return Runs.ending_at((jumps != 0) | (prices == 0)), multipliers(jumps, prices, prices)
 
 
 @jax.jit

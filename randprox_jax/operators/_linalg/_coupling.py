@@ -38,7 +38,7 @@ def weighted(weights: Weights, z: Vector) -> Vector:
 
 
 class Coupling(eqx.Module):
-    """`matrix` is K on raveled vectors. It is None if K is diagonal, or is not to be written out."""
+    """`matrix` is K on raveled vectors. It is None if K is diagonal, or not written out."""
 
     operator: Operator
     matrix: Dense | Sparse | None

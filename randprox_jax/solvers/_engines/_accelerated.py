@@ -6,7 +6,7 @@
 
 gamma = 2 / (mu age) for the strong convexity mu of f + g, and gamma tau |K|^2 = 1. An age that
 counts the steps gives the schedule of Chambolle and Pock (2011), which is best while convergence is
-sublinear. Where it is linear, that schedule overshoots. So reviews set how fast the age grows:
+sublinear. Where it is linear, that schedule overshoots. So retunings set how fast the age grows:
 strong convexity damps x alone, and a shorter gamma only helps while u moves more than x.
 """
 
@@ -32,14 +32,14 @@ from .._work import Work
 
 _RELAXATION = 1.9
 _FIRST_GAMMA = 2.0
-_FIRST_REVIEW = 16
+_FIRST_RETUNING = 16
 # When a mode oscillates, x and u move equally far in the metric. u has to lead by more than this.
 _LEAD = 1.3
 _ROUNDING = 16
 
 
 class Clock(NamedTuple):
-    """The age grows by `speed` at each step. The next review comes when `time` is `review`."""
+    """The age grows by `speed` at each step. The next retuning comes when `time` is `review`."""
 
     age: Scalar
     speed: Scalar
@@ -84,7 +84,7 @@ class Accelerated(Stepper):
         return self._start(state.x, state.u, state.clock.age)
 
     def _start(self, x: Vector, u: Vector, age: Scalar) -> AcceleratedState:
-        return self._state(x, u, Clock(age, 1 / age, jnp.int32(0), jnp.int32(_FIRST_REVIEW)))
+        return self._state(x, u, Clock(age, 1 / age, jnp.int32(0), jnp.int32(_FIRST_RETUNING)))
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         return ()
@@ -93,21 +93,21 @@ class Accelerated(Stepper):
         return certain()
 
     def apply(self, state: AcceleratedState, draw: Draw) -> AcceleratedState:
-        return self._moved(self._reviewed(state, True))
+        return self._moved(self._retuned(state, True))
 
     def run(
         self, state: AcceleratedState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
     ) -> tuple[AcceleratedState, Work]:
         end = state.clock.time + jnp.asarray(steps).astype(jnp.int32)
 
-        def to_next_review(state: AcceleratedState) -> AcceleratedState:
+        def to_next_retuning(state: AcceleratedState) -> AcceleratedState:
             time = state.clock.time
-            state = self._reviewed(state, time < end)
+            state = self._retuned(state, time < end)
             stop = jnp.minimum(state.clock.review, end)
             return repeat(lambda _, state: self._moved(state), state, time, stop)
 
         state = lax.while_loop(
-            lambda state: eqxi.unvmap_any(state.clock.time < end), to_next_review, state
+            lambda state: eqxi.unvmap_any(state.clock.time < end), to_next_retuning, state
         )
         cost = jax.tree.map(lambda none, one: (none + one) * steps, Work.none(), self.work(()))
         return state, tree.conform(cost, Work.none())
@@ -134,8 +134,8 @@ class Accelerated(Stepper):
         age = jnp.maximum(clock.age + clock.speed, 1)
         return self._state(x, u, clock._replace(age=age, time=clock.time + 1))
 
-    def _reviewed(self, state: AcceleratedState, goes_on: jax.Array | bool) -> AcceleratedState:
-        """The state with a new speed, if a review is due. They lie ever further apart."""
+    def _retuned(self, state: AcceleratedState, goes_on: jax.Array | bool) -> AcceleratedState:
+        """The state with a new speed, if a retuning is due. They lie ever further apart."""
         clock = state.clock
 
         def renewed() -> Clock:
@@ -146,7 +146,7 @@ class Accelerated(Stepper):
             # Rounding hides a short step's effect on x, and then counts as its movement.
             primal += _ROUNDING * dtypes.epsilon(size) * size
             lead = imbalance(_LEAD * jnp.sqrt(gamma * tau), dual, primal)
-            # Until the next review the age grows by at most the steps, or falls by at most half.
+            # Until the next retuning the age grows by at most the steps, or falls by at most half.
             falling = jnp.maximum(2 * lead, -1) * clock.age / clock.time.astype(lead.dtype)
             speed = jnp.where(lead < 0, falling, jnp.minimum(4 * lead, 1))
             return clock._replace(speed=speed, review=clock.time + clock.time // 2)

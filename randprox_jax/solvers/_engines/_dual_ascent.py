@@ -47,15 +47,15 @@ class DualAscent(Stepper):
     """Rows are read in the variable x / unit, in which Q is the identity.
 
     Attributes:
-        pull: the ridge around the center, where there is no other.
-        unit: (Q + pull)^(-1/2).
+        proximal: the ridge around the center, where there is no other.
+        unit: (Q + proximal)^(-1/2).
         values: the nonzeros of a sparse K, times `unit`.
     """
 
     problem: Problem
     gamma: Entries
     tau: Rows
-    pull: Entries
+    proximal: Entries
     unit: Entries
     values: Float[Array, " nonzeros"] | None
 
@@ -80,7 +80,7 @@ class DualAscent(Stepper):
         is_due = _rows_due(state)
         (due,) = jnp.nonzero(is_due, size=len(is_due))
         order = due.astype(jnp.int32)[shuffled_cycles(draw, jnp.sum(is_due), len(is_due))]
-        x = state.x + self.pull * self.unit**2 * (state.x - state.center)
+        x = state.x + self.proximal * self.unit**2 * (state.x - state.center)
         y, u = self._sweep(order, x / self.unit, state.u)
         change = constant(u - state.u) * jnp.mean(is_due, dtype=u.dtype)
         gains = jnp.where(is_due, change**2 / self.tau, state.gains)
@@ -88,7 +88,7 @@ class DualAscent(Stepper):
 
     def _minimizer(self, v: Entries, center: Entries) -> Entries:
         slope = self.problem.f.grad(jnp.zeros_like(v))
-        return (self.pull * center - slope - v) * self.unit**2
+        return (self.proximal * center - slope - v) * self.unit**2
 
     def _sweep(self, order: Indices, y: Entries, u: Rows) -> tuple[Entries, Rows]:
         conjugate, like = self.problem.h.conjugate(), self.problem.dual_like
@@ -130,12 +130,12 @@ def dual_ascent(problem: Problem) -> DualAscent:
     is_free, columns = ridge == 0, filled(squared_column_norms(constant(K)))
     loads = _weighted_row_norms(K, jnp.where(is_free, 0, 1 / jnp.where(is_free, 1, ridge)))
     allowed = _FREE_SHARE * typical(filled(loads)) * len(loads) / jnp.maximum(jnp.sum(is_free), 1)
-    pull = constant(jnp.where(is_free, columns / allowed, 0))
-    unit = lax.rsqrt(ridge + pull)
+    proximal = constant(jnp.where(is_free, columns / allowed, 0))
+    unit = lax.rsqrt(ridge + proximal)
     loads = _weighted_row_norms(K, unit**2)
     tau = 1 / (loads + dtypes.epsilon(loads) * typical(filled(loads)))
     values = K.values * unit[K.column_indices] if isinstance(K, Sparse) else None
-    return DualAscent(problem, constant(unit**2), constant(tau), pull, unit, values)
+    return DualAscent(problem, constant(unit**2), constant(tau), proximal, unit, values)
 
 
 def _weighted_row_norms(K: Dense | Sparse, weights: Entries) -> Rows:

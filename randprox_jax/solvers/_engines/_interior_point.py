@@ -1,6 +1,6 @@
 """A proximal interior-point method: Mehrotra's (1992) predictor and corrector on one factorization.
 
-Without pieces it is Newton's method, damped where the smooth terms bend more than their Hessian says.
+Without pieces it is Newton's method, damped where f curves more than its Hessian says.
 """
 
 import dataclasses

@@ -1,8 +1,8 @@
-"""Skipping a dear prox, with a probability that follows the balance of the steps.
+"""Skipping an expensive prox, with a probability that follows the balance of the steps.
 
 This is `Balanced(RandProxSkip())` in rounds: a geometric number of cheap steps, of which the last
 takes the prox. Counting rounds keeps the checks, which cost a prox each, rare whatever p becomes.
-If f is not quadratic, a round along which it bends too much for gamma is refused.
+If f is not quadratic, a round along which it curves too much for gamma is refused.
 """
 
 from typing import NamedTuple
@@ -35,7 +35,7 @@ from .._wrappers._balanced import LEAST_PROBABILITY, Balance, BalancedState
 from .._wrappers._base import in_stretches
 
 _FIRST_PROBABILITY = 0.1
-_ROUNDS_PER_REVIEW = 3
+_ROUNDS_PER_RETUNING = 3
 _LONGEST_ROUND = 1 << 13
 # A refused round divides gamma by this.
 _SHORTENING = 4
@@ -104,7 +104,7 @@ class Skipping(Stepper):
         return self._start(last, self.balance.allowed(state.balanced.weight))
 
     def _start(self, last: RandProxState, weight: Scalar) -> SkippingState:
-        balanced = BalancedState.of(last, weight, _ROUNDS_PER_REVIEW)
+        balanced = BalancedState.of(last, weight, _ROUNDS_PER_RETUNING)
         return SkippingState(balanced, self.balance.longest, self.problem.has("h"))
 
     def _limited(self, longest: Scalar) -> Balance:
@@ -144,10 +144,10 @@ class Skipping(Stepper):
         ready, is_safe = _skipped(inner, before, skips, is_differentiable)
         last, gradients = inner.apply(ready, _draw(inner, heads=True)), skips + 1
         if not f.is_quadratic:
-            is_safe &= _bends_little(*constant((f, inner.gamma, before.x, last.x)))
+            is_safe &= _curves_little(*constant((f, inner.gamma, before.x, last.x)))
             last, gradients = tree.where(is_safe, last, before), gradients + 1
             longest = jnp.where(is_safe, longest, constant(inner).gamma / _SHORTENING)
-        balanced = self._limited(longest).after(state.balanced, last, 1, _ROUNDS_PER_REVIEW)
+        balanced = self._limited(longest).after(state.balanced, last, 1, _ROUNDS_PER_RETUNING)
         none, terms = Work.none(), term_count(f, self.problem.like)
         proxes = none.prox_evaluations + Blocks(self.problem).count * state.has_h
         work = Work(proxes, (none.gradient_evaluations + gradients) * terms)
@@ -205,7 +205,7 @@ def _is_averaged(move: Vector, following: Vector, x: Vector) -> Flag:
     return jnp.isfinite(size) & (jnp.sqrt(size) <= blurred(tree.norm(move), tree.norm(x)))
 
 
-def _bends_little(f: Function, gamma: Scalar, x: Vector, end: Vector) -> Flag:
+def _curves_little(f: Function, gamma: Scalar, x: Vector, end: Vector) -> Flag:
     """The descent lemma for that curvature, over a whole round."""
     move, before, after = tree.subtract(end, x), f(x), f(end)
     rise = after - before - tree.inner(f.grad(x), move)

@@ -45,7 +45,7 @@ class DualStep(NamedTuple):
     growth: Float[Array, "*blocks"]
 
     @property
-    def pull(self) -> Float[Array, "*blocks"]:
+    def feedback(self) -> Float[Array, "*blocks"]:
         """How far a change of u moves x."""
         return self.gamma * self.growth
 
@@ -79,7 +79,7 @@ class DualStep(NamedTuple):
         assert isinstance(primal, Primal)
         u = self._whole_prox(iterates)
         v = self.blocks.problem.K.adjoint(u)
-        x = tree.subtract_scaled(primal.x, self.pull, tree.subtract(v, primal.v))
+        x = tree.subtract_scaled(primal.x, self.feedback, tree.subtract(v, primal.v))
         return Iterates(Primal(x, v), u)
 
     def _renew_rows(
@@ -88,18 +88,18 @@ class DualStep(NamedTuple):
         u, K = iterates.dual.settled(), self.blocks.row_operator(indices)
         old = take_rows(u, indices)
         new = self._row_prox(indices, old, trial.image(K))
-        pull = tree.scale(self.gamma, self._at_rows(self.growth, indices, old))
-        primal = iterates.primal.absorb(K, tree.subtract(new, old), pull)
+        feedback = tree.scale(self.gamma, self._at_rows(self.growth, indices, old))
+        primal = iterates.primal.absorb(K, tree.subtract(new, old), feedback)
         return Iterates(primal, Table.pending(u, indices, new))
 
     def _renew_terms(self, selection: Selection, iterates: Iterates) -> Iterates:
         assert isinstance(self.conjugate, SeparableSum)
         trial, conjugates, n = iterates.primal, self.conjugate.functions, self.blocks.count
-        taus, pulls = jnp.broadcast_to(self.tau, n), jnp.broadcast_to(self.pull, n)
+        taus, feedbacks = jnp.broadcast_to(self.tau, n), jnp.broadcast_to(self.feedback, n)
 
         def renew(i: int, K: Operator, own: Iterates) -> Iterates:
             new = _dual_prox(conjugates[i], own.dual, trial.image(K), taus[i])
-            return Iterates(own.primal.absorb(K, tree.subtract(new, own.dual), pulls[i]), new)
+            return Iterates(own.primal.absorb(K, tree.subtract(new, own.dual), feedbacks[i]), new)
 
         primal, u = trial, list(settled(iterates.dual))
         for i, K in enumerate(self.blocks.term_operators):
@@ -127,7 +127,7 @@ class DualStep(NamedTuple):
         return self.blocks.spread(take_rows(values, indices) if values.ndim else values, rows)
 
     def _absorb(self, primal: Primal | LazyPrimal, change: Vector) -> Primal | LazyPrimal:
-        return primal.absorb(self.blocks.problem.K, change, self.blocks.spread(self.pull))
+        return primal.absorb(self.blocks.problem.K, change, self.blocks.spread(self.feedback))
 
 
 def _renew_in_turn(step: DualStep, flags: Flags, iterates: Iterates) -> Iterates:

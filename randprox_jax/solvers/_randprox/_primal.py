@@ -22,12 +22,12 @@ class Primal(eqx.Module):
         """Kx."""
         return K(self.x)
 
-    def absorb(self, K: Operator, change: Vector, pull: Step) -> "Primal":
-        """x - K'(pull * change) and v + K'change."""
-        if isinstance(pull, Array) and pull.ndim == 0 and not is_sparse(K):
+    def absorb(self, K: Operator, change: Vector, feedback: Step) -> "Primal":
+        """x - K'(feedback * change) and v + K'change."""
+        if isinstance(feedback, Array) and feedback.ndim == 0 and not is_sparse(K):
             shift = K.adjoint(change)
-            return Primal(tree.subtract_scaled(self.x, pull, shift), tree.add(self.v, shift))
-        kick = tree.scale(-1.0, tree.scale(pull, change))
+            return Primal(tree.subtract_scaled(self.x, feedback, shift), tree.add(self.v, shift))
+        kick = tree.scale(-1.0, tree.scale(feedback, change))
         return Primal(K.add_adjoint(self.x, kick), K.add_adjoint(self.v, change))
 
     def plain(self) -> "Primal":
@@ -74,9 +74,9 @@ class LazyPrimal(eqx.Module):
             return K(self._combine(*self.vectors))
         return self._combine(*jnp.unstack(K(self.vectors), axis=1))
 
-    def absorb(self, K: Operator, change: Vector, pull: Step) -> "LazyPrimal":
+    def absorb(self, K: Operator, change: Vector, feedback: Step) -> "LazyPrimal":
         a, b = self.coefficients
-        kick = tree.scale(jax.tree.map(lambda pull: -(pull + b) / a, pull), change)
+        kick = tree.scale(jax.tree.map(lambda feedback: -(feedback + b) / a, feedback), change)
         if isinstance(self.vectors, tuple):
             vectors = (K.add_adjoint(self.vectors[0], kick), K.add_adjoint(self.vectors[1], change))
             return LazyPrimal(vectors, self.coefficients, self.offset)

@@ -17,7 +17,7 @@ from .._estimated import Forward
 PerBlock = Float[Array, "*blocks"]
 # The tau mu_c that stands for an infinite one. It costs 0.1% of the dual gap, and more would let u
 # drown x in the Lyapunov function.
-_ABSENT_PULL = 500.0
+_ABSENT_STRENGTH = 500.0
 
 
 class Constants(NamedTuple):
@@ -66,17 +66,19 @@ class Constants(NamedTuple):
 
     def primal_gap(self, gamma: Scalar) -> Scalar:
         """1 - q / (1 + 2 gamma mu_g), where q is how much the forward step contracts."""
-        pull = 2 * gamma * self.mu_g
-        return (self.forward.gap(gamma) + pull) / (1 + pull)
+        strength = 2 * gamma * self.mu_g
+        return (self.forward.gap(gamma) + strength) / (1 + strength)
 
     def dual_gap(self, gamma: Scalar, tau: PerBlock) -> Scalar:
         """The least of (2 tau mu_c + gamma tau coupling) / ((1 + omega) (1 + 2 tau mu_c))."""
-        pull = 2 * tau * self.finite_mu_conjugate(tau)
-        return jnp.min((pull + gamma * tau * self.coupling) / ((1 + self.omega) * (1 + pull)))
+        strength = 2 * tau * self.finite_mu_conjugate(tau)
+        return jnp.min(
+            (strength + gamma * tau * self.coupling) / ((1 + self.omega) * (1 + strength))
+        )
 
     def finite_mu_conjugate(self, tau: PerBlock) -> PerBlock:
         """mu_c, lowered to where more makes no difference. It is infinite if h is absent."""
-        most = jnp.where(self.mu_conjugate == jnp.inf, _ABSENT_PULL, 1 / dtypes.epsilon(tau))
+        most = jnp.where(self.mu_conjugate == jnp.inf, _ABSENT_STRENGTH, 1 / dtypes.epsilon(tau))
         return jnp.minimum(self.mu_conjugate, most / tau)
 
 

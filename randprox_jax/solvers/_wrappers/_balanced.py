@@ -51,7 +51,7 @@ class Balanced(WrappingSolver):
 
 
 class BalancedState(WrappedState):
-    """The method's state, its (x, u) at the last review, and the factor on p / gamma."""
+    """The method's state, its (x, u) at the last retuning, and the factor on p / gamma."""
 
     last: RandProxState
     reviewed: tuple[Vector, Vector]
@@ -105,7 +105,7 @@ class Balance(eqx.Module):
     def after(
         self, state: BalancedState, last: RandProxState, steps: int | Index, gap: Constant
     ) -> BalancedState:
-        """The state so many steps later. If that is a review, the next is at least `gap` away."""
+        """The state so many steps later. If that is a retuning, the next is at least `gap` away."""
         time = state.time + steps
         weight = constant(self)._reweighted(*constant((state, last)))
         review = time + jnp.ceil(jnp.maximum(gap, _SHARE_OF_TIME * time)).astype(time.dtype)
@@ -176,9 +176,11 @@ class BalancedStepper(Wrapper):
     def run(
         self, state: BalancedState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
     ) -> tuple[BalancedState, Work]:
-        def to_review(state: BalancedState, done: Index, left: Index) -> tuple[BalancedState, Work]:
+        def to_retuning(
+            state: BalancedState, done: Index, left: Index
+        ) -> tuple[BalancedState, Work]:
             count = jnp.minimum(state.review - state.time, left)
             last, work = self.balance.tuned(state.weight).run(state.last, key, count, start + done)
             return self.balance.after(state, last, count, self._gap(state.weight)), work
 
-        return in_stretches(to_review, state, steps)
+        return in_stretches(to_retuning, state, steps)

@@ -16,7 +16,7 @@ from ..._core.derivatives import constant
 from ..._core.draws import Draw
 from ..._core.types import Constant, Index, Numbers, Scalar, Vector
 from ..._core.xla.batching import true_unless_batched
-from ..._optimality import Examiner, steps_to_next_check
+from ..._optimality import OptimalityCheck, steps_to_next_check
 from ...problem import Problem
 from .._base import Solver, State, Stepper
 from .._tuning._balance import length
@@ -64,7 +64,7 @@ class RestartingState(WrappedState):
 
 
 class RestartingStepper(Wrapper):
-    """Reviews lie as far apart as the checks of a solve, and each costs two of those."""
+    """Restart checks lie as far apart as the checks of a solve, and each costs two of those."""
 
     inner: Stepper
 
@@ -72,7 +72,7 @@ class RestartingStepper(Wrapper):
     def _stride(self) -> Index:
         return _count(jnp.ceil(constant(self.inner).steps_per_pass))
 
-    def _next_review(self, time: Index) -> Index:
+    def _next_restart_check(self, time: Index) -> Index:
         return time + self._stride * _count(steps_to_next_check(time // self._stride, 1.0))
 
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> RestartingState:
@@ -83,13 +83,15 @@ class RestartingStepper(Wrapper):
 
     def _start(self, last: State) -> RestartingState:
         zero, record = jnp.zeros((), int), jnp.full((), jnp.inf, self.problem.dtype)
-        return RestartingState(last, _numbers(last), zero, record, zero, self._next_review(zero))
+        return RestartingState(
+            last, _numbers(last), zero, record, zero, self._next_restart_check(zero)
+        )
 
     def refresh(self, state: RestartingState) -> RestartingState:
         return eqx.tree_at(lambda own: own.last, state, self.inner.refresh(state.last))
 
     def apply(self, state: RestartingState, draw: Draw) -> RestartingState:
-        return self._reviewed_if_due(self._after(state, self.inner.apply(state.last, draw), 1))
+        return self._checked_if_due(self._after(state, self.inner.apply(state.last, draw), 1))
 
     def run(
         self, state: RestartingState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
@@ -101,12 +103,12 @@ class RestartingStepper(Wrapper):
             last, work = self.inner.run(state.last, key, count, offset + state.time)
             return self._after(state, last, count), work
 
-        def to_review(state: RestartingState, _: Index, left: Index) -> tuple[State, Work]:
+        def to_restart_check(state: RestartingState, _: Index, left: Index) -> tuple[State, Work]:
             count = jnp.minimum(state.review - state.time, left)
             state, work = in_stretches(to_sample, state, count)
-            return self._reviewed_if_due(state), work
+            return self._checked_if_due(state), work
 
-        return in_stretches(to_review, state, steps)
+        return in_stretches(to_restart_check, state, steps)
 
     def _after(self, state: RestartingState, last: State, steps: int | Index) -> RestartingState:
         time = state.time + steps
@@ -120,16 +122,16 @@ class RestartingStepper(Wrapper):
         mean = jax.tree.map(included, state.mean, _numbers(last))
         return RestartingState(last, mean, samples, state.record, time, state.review)
 
-    def _reviewed_if_due(self, state: RestartingState) -> RestartingState:
+    def _checked_if_due(self, state: RestartingState) -> RestartingState:
         is_due = state.time == state.review
         return lax.cond(
             eqxi.unvmap_any(is_due),
-            lambda state: tree.where(true_unless_batched(is_due), self._reviewed(state), state),
+            lambda state: tree.where(true_unless_batched(is_due), self._checked(state), state),
             lambda state: state,
             state,
         )
 
-    def _reviewed(self, state: RestartingState) -> RestartingState:
+    def _checked(self, state: RestartingState) -> RestartingState:
         mean = self.inner.refresh(eqx.combine(state.mean, state.last))
         of_mean, of_last = constant(self)._residuals(*constant((mean, state.last)))
         least = jnp.fmin(of_mean, of_last)
@@ -141,19 +143,19 @@ class RestartingStepper(Wrapper):
             samples=jnp.where(has_gained | is_long, 0, state.samples),
             record=jnp.where(has_gained, least, state.record),
             time=state.time,
-            review=self._next_review(state.time),
+            review=self._next_restart_check(state.time),
         )
 
     def _residuals(self, mean: State, last: State) -> Array:
         """The optimality residuals of both states, in the metric of the steps."""
-        examiner, (gamma, tau) = Examiner.of(self.problem), self.inner.trial_steps(last)
+        optimality, (gamma, tau) = OptimalityCheck.of(self.problem), self.inner.trial_steps(last)
 
         def point(state: State) -> tuple[Vector, Vector | None, Vector]:
             v = state.v if hasattr(state, "v") else self.problem.K.adjoint(state.u)
             return state.x, state.u, v
 
         def residual(point: tuple[Vector, Vector | None, Vector]) -> Scalar:
-            trial = examiner.trial(*point, gamma, tau)
+            trial = optimality.trial(*point, gamma, tau)
             return length((gamma, tau), (trial.dual.value, trial.primal.value))
 
         return lax.map(

@@ -98,7 +98,9 @@ class Diagonal(Metric):
         return tree.reciprocal(filled(added(smooth, *self.weighted_columns(tuning.weights))))
 
     def image(self, steps: Steps, point: Point, gradient: Vector) -> Point:
-        forward = tree.subtract_scaled(point.x, steps.gamma, self.force(point, gradient))
+        forward = tree.subtract_scaled(
+            point.x, steps.gamma, self.lagrangian_gradient(point, gradient)
+        )
         x = tree.conform(self.g.prox(forward, steps.gamma), point.x)
         ahead, trailing = tree.add(x, tree.subtract(x, point.x)), point.trailing
         if trailing is not None:
@@ -111,7 +113,9 @@ class Diagonal(Metric):
         smooth = None if change.trailing is None else tree.scale(steps.pace, self.curvature)
         return length(Point(inverted(steps.gamma), inverted(steps.taus), smooth), change)
 
-    def imbalances(self, tuning: Tuning, point: Point, change: Point, bend: Scalar) -> Array:
+    def imbalances(
+        self, tuning: Tuning, point: Point, change: Point, curvature_met: Scalar
+    ) -> Array:
         def moved(weights: Step, movement: Vector, position: Vector) -> Scalar:
             return blurred(length(weights, movement), length(weights, position))
 
@@ -121,5 +125,5 @@ class Diagonal(Metric):
         # The pace is the root of the curvature met, as a share of the largest: at most 1.
         bound = tree.scale(tuning.stiffness, self.curvature)
         smooth = moved(bound, change.x, point.x) * (point.trailing is not None)
-        met = jnp.minimum(blurred(safe_sqrt(bend), length(bound, point.x)), smooth)
+        met = jnp.minimum(blurred(safe_sqrt(curvature_met), length(bound, point.x)), smooth)
         return imbalance(tuning.weights, jnp.stack([*duals, met]), jnp.stack([*primals, smooth]))

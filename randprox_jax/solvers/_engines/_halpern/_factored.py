@@ -27,7 +27,7 @@ from ....operators import Coupling, Identity, Operator, Square, dense_matrix
 from ....problem import Problem, hessian_matrix, listed_terms
 from ..._tuning._balance import blurred, first_weight, imbalance, length, rebalanced
 from ..._tuning._scaling import equilibrate
-from ._metric import SHORTEST_REVIEW, Metric, Point, Term, Tuning
+from ._metric import SHORTEST_RESTART_CHECK, Metric, Point, Term, Tuning
 from ._model import Model
 
 # The Hessian of an f that is not quadratic may grow this much within a cycle.
@@ -47,7 +47,7 @@ class Steps(NamedTuple):
 class Factored(Metric):
     """`matrices` holds each K_i but the identities, and `hessian` that of f at zero.
 
-    A piecewise loss in f follows the terms of h, and `loss_curvature` bounds its Hessian's diagonal.
+    A piecewise loss in f follows the terms of h; `loss_curvature` bounds its Hessian's diagonal.
     """
 
     f: Function
@@ -104,13 +104,13 @@ class Factored(Metric):
         self.first_tuning = Tuning(stacked, one * (0 if f.is_quadratic else self.softening), taus)
 
     @property
-    def shortest_review(self) -> int:
+    def shortest_restart_check(self) -> int:
         if not self.f.is_quadratic:
-            return SHORTEST_REVIEW
+            return SHORTEST_RESTART_CHECK
         entries = tree.size((self.hessian, self.matrices))
         data = count_numbers(self.f) if self.model is None else 0
         steps = len(self.hessian) * entries // (entries + data // 4)
-        return min(max(SHORTEST_REVIEW, steps // _PRODUCT_SPEEDUP), _LONGEST_WAIT)
+        return min(max(SHORTEST_RESTART_CHECK, steps // _PRODUCT_SPEEDUP), _LONGEST_WAIT)
 
     def start(self, x: Vector, duals: tuple[Vector, ...]) -> Point:
         if self.loss_curvature is not None:
@@ -118,11 +118,11 @@ class Factored(Metric):
             duals = (*duals, loss.conjugate.conjugate().grad(loss.K(x)))
         if len(duals) == len(self.terms):
             return Point(x, duals, None)
-        # At a solution, the multiplier of g is what the other forces leave.
+        # At a solution, the multiplier of g is what the other terms leave.
         model = self.model
         gradient = self.f.grad(x) if model is None else model.gradient(model.first_correction(), x)
-        force = self.force(Point(x, (*duals, tree.zeros(x)), None), finite(gradient))
-        return Point(x, (*duals, tree.scale(-1.0, force)), None)
+        slope = self.lagrangian_gradient(Point(x, (*duals, tree.zeros(x)), None), finite(gradient))
+        return Point(x, (*duals, tree.scale(-1.0, slope)), None)
 
     def steps(self, tuning: Tuning, anchor: Point) -> Steps:
         hessian = None
@@ -153,26 +153,28 @@ class Factored(Metric):
         return jax.tree.map(lambda load: jnp.maximum(load, jnp.finfo(load.dtype).tiny), loads)
 
     def image(self, steps: Steps, point: Point, gradient: Vector) -> Point:
-        force, unflatten = ravel_pytree(self.force(point, gradient))
-        move = unflatten(product(steps.root, product(force, steps.root)))
+        slope, unflatten = ravel_pytree(self.lagrangian_gradient(point, gradient))
+        move = unflatten(product(steps.root, product(slope, steps.root)))
         x = tree.subtract(point.x, move)
         return Point(x, self.ascend(point, tree.subtract(x, move), steps.taus), None)
 
     def residual(self, steps: Steps, point: Point, image: Point, gradient: Vector) -> Scalar:
-        scaled = product(flat(self.force(point, gradient)), steps.root)
+        scaled = product(flat(self.lagrangian_gradient(point, gradient)), steps.root)
         return length(
             (1.0, inverted(steps.taus)), (scaled, tree.subtract(image.duals, point.duals))
         )
 
-    def known_bend(self, steps: Steps, change: Vector) -> Scalar:
+    def known_curvature(self, steps: Steps, change: Vector) -> Scalar:
         assert steps.hessian is not None
         return tree.inner(flat(change), product(steps.hessian, flat(change)))
 
-    def imbalances(self, tuning: Tuning, point: Point, change: Point, bend: Scalar) -> Array:
-        duals, primals, still = [], [], jnp.zeros_like(bend)
+    def imbalances(
+        self, tuning: Tuning, point: Point, change: Point, curvature_met: Scalar
+    ) -> Array:
+        duals, primals, still = [], [], jnp.zeros_like(curvature_met)
         # Rounding in the gradient moves x along the null space of the Hessian, the further the
         # shorter the dual steps are. Such movement must not shorten them again.
-        noise = dtypes.epsilon(bend) ** 0.75 * length(self.curvature, point.x)
+        noise = dtypes.epsilon(curvature_met) ** 0.75 * length(self.curvature, point.x)
         noise = tree.scale(noise * self.f.is_quadratic, jax.tree.map(jnp.sqrt, self.curvature))
         for term, du, u in zip(self.terms, change.duals, point.duals, strict=True):
             cheapness, size = inverted(term.rows), length(term.columns, point.x)
@@ -198,7 +200,7 @@ class Factored(Metric):
 
 
 def _piecewise_loss(f: Function, like: Like) -> tuple[Function, Operator] | None:
-    """(loss, A), if f is such a loss of Ax. Its Hessian sees a few rows, so its prox serves better."""
+    """(loss, A), if f is such a loss of Ax. Its Hessian sees few rows, so its prox is used."""
     if f.is_quadratic or len(summands := f.as_summands(like)) != 1:
         return None
     loss, A = summands[0]

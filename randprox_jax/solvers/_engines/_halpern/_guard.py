@@ -11,8 +11,8 @@ from ...._core.types import Flag, Scalar, Vector
 from ..._tuning._balance import length
 from ._metric import Metric, Point, Tuning
 
-# A step is refused if f bends this much more than its metric allows for.
-_TOLERATED_BEND = 1.1
+# A step is refused if f curves this much more than its metric allows for.
+_TOLERATED_CURVATURE = 1.1
 _MOST_STIFFENING = 1e4
 
 
@@ -36,17 +36,19 @@ class Guard(NamedTuple):
     def judge(
         self, metric: Metric, steps: Any, stiffness: Scalar, point: Point, proposal: Point
     ) -> tuple[Point, "Guard"]:
-        """The proposal, unless f bends too much on the way there."""
+        """The proposal, unless f curves too much on the way there."""
         gradient = metric.f.grad(proposal.smooth_at)
         move = tree.subtract(proposal.smooth_at, point.smooth_at)
-        bend = tree.inner(tree.subtract(gradient, self.gradient), move)
+        curvature_met = tree.inner(tree.subtract(gradient, self.gradient), move)
         span, size = (length(metric.curvature, x) for x in (move, point.smooth_at))
         slope = length(tree.reciprocal(metric.curvature), self.gradient)
-        rounding = 16 * dtypes.epsilon(bend) * span * (size + slope)
-        excess = (abs(bend) - rounding) / _TOLERATED_BEND - metric.known_bend(steps, move)
+        rounding = 16 * dtypes.epsilon(curvature_met) * span * (size + slope)
+        excess = (abs(curvature_met) - rounding) / _TOLERATED_CURVATURE - metric.known_curvature(
+            steps, move
+        )
         needed = lax.stop_gradient(safe_divide(excess, span**2))
-        # A convex f bends upward, unless the step has left its domain.
-        has_left = bend < -rounding - span**2 * stiffness / 100
+        # A convex f curves upward, unless the step has left its domain.
+        has_left = curvature_met < -rounding - span**2 * stiffness / 100
         refuses = self.has_refused | ~(needed <= stiffness) | has_left
         point, gradient = tree.where(refuses, (point, self.gradient), (proposal, gradient))
         needed = jnp.where(self.has_refused, self.needed, jnp.maximum(self.needed, needed))

@@ -2,8 +2,8 @@
 
     z+ = (k + 1) / (k + 2) (z + relaxation (T z - z)) + anchor / (k + 2)
 
-Now and then a step is reviewed. A cycle ends when |T z - z| has shrunk enough, when it has lasted
-long, or when the steps are far out of balance. The next starts from T z, with new steps.
+Now and then comes a restart check. A cycle ends when |T z - z| has shrunk enough, when it has
+lasted long, or when the steps are far out of balance. The next starts from T z, with new steps.
 """
 
 import dataclasses
@@ -100,7 +100,7 @@ class Halpern(Stepper):
     def _start(self, x: Vector, u: Vector, tuning: Tuning) -> HalpernState:
         point = self.metric.start(x, split_dual(self.problem, u))
         zero, count = jnp.zeros((), self.problem.dtype), jnp.zeros((), jnp.int32)
-        # The first review fills in what is zero here.
+        # The first restart check fills in what is zero here.
         steps = tree.zeros(jax.eval_shape(lambda: self.metric.steps(tuning, point)))
         correction = None if self._model is None else self._model.first_correction()
         reach = jax.tree.map(jnp.abs, x)
@@ -126,14 +126,14 @@ class Halpern(Stepper):
             moved = self._plain(state.cycle, state.time, (state.point, state.guard))
             return self._state(*moved, state.cycle, state.time + 1, state.review)
 
-        return lax.cond(state.time == state.review, lambda at: self._reviewed(at), plain, state)
+        return lax.cond(state.time == state.review, lambda at: self._checked(at), plain, state)
 
     def run(
         self, state: HalpernState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
     ) -> tuple[HalpernState, Work]:
         end = state.time + jnp.asarray(steps).astype(jnp.int32)
 
-        def to_next_review(state: HalpernState) -> HalpernState:
+        def to_next_restart_check(state: HalpernState) -> HalpernState:
             cycle, stop = state.cycle, jnp.minimum(state.review, end)
             moved = repeat(
                 lambda t, at: self._plain(cycle, t, at),
@@ -144,12 +144,14 @@ class Halpern(Stepper):
             state, is_due = self._state(*moved, cycle, stop, state.review), stop < end
             return lax.cond(
                 eqxi.unvmap_any(is_due),
-                lambda state: tree.where(true_unless_batched(is_due), self._reviewed(state), state),
+                lambda state: tree.where(true_unless_batched(is_due), self._checked(state), state),
                 lambda state: state,
                 state,
             )
 
-        state = lax.while_loop(lambda at: eqxi.unvmap_any(at.time < end), to_next_review, state)
+        state = lax.while_loop(
+            lambda at: eqxi.unvmap_any(at.time < end), to_next_restart_check, state
+        )
         cost = jax.tree.map(lambda none, one: (none + one) * steps, Work.none(), self.work(()))
         return state, tree.conform(cost, Work.none())
 
@@ -169,9 +171,9 @@ class Halpern(Stepper):
     def _anchored(self, cycle: Cycle, time: Index, point: Point, image: Point) -> Point:
         # With an explicit gradient step T is only 2/3-averaged, and may not be reflected in full.
         relaxation = 2.0 if self.metric.f.is_quadratic else 1.5
-        pull = 1 / (time - cycle.start + 2).astype(self.problem.dtype)
+        share = 1 / (time - cycle.start + 2).astype(self.problem.dtype)
         relaxed = tree.add_scaled(point, relaxation, tree.subtract(image, point))
-        return tree.add_scaled(relaxed, pull, tree.subtract(cycle.anchor, relaxed))
+        return tree.add_scaled(relaxed, share, tree.subtract(cycle.anchor, relaxed))
 
     def _guarded(
         self, cycle: Cycle, point: Point, guard: Guard | None, proposal: Point
@@ -180,13 +182,13 @@ class Halpern(Stepper):
             return proposal, None
         return guard.judge(self.metric, cycle.steps, cycle.tuning.stiffness, point, proposal)
 
-    def _reviewed(self, state: HalpernState) -> HalpernState:
+    def _checked(self, state: HalpernState) -> HalpernState:
         """A step that measures the residual: the first of a cycle, or one that may end it."""
         metric, point, time = self.metric, state.point, state.time
         is_first = time == state.cycle.start
         cycle, guard = lax.cond(
             eqxi.unvmap_any(is_first),
-            lambda old: tree.where(true_unless_batched(is_first), self._opened(*old), old),
+            lambda old: tree.where(true_unless_batched(is_first), self._begun(*old), old),
             lambda old: old,
             (state.cycle, state.guard),
         )
@@ -209,12 +211,12 @@ class Halpern(Stepper):
             anchor=point, tuning=tuning, start=time + 1, number=cycle.number + 1, reach=reach
         )
         gap = jnp.maximum(
-            metric.shortest_review, jnp.sqrt(time.astype(residual.dtype)).astype(time.dtype)
+            metric.shortest_restart_check, jnp.sqrt(time.astype(residual.dtype)).astype(time.dtype)
         )
         review = time + jnp.where(restarts, 1, gap)
         return self._state(point, guard, tree.where(restarts, renewed, cycle), time + 1, review)
 
-    def _opened(self, cycle: Cycle, guard: Guard | None) -> tuple[Cycle, Guard | None]:
+    def _begun(self, cycle: Cycle, guard: Guard | None) -> tuple[Cycle, Guard | None]:
         steps = constant(self.metric).steps(*constant((cycle.tuning, cycle.anchor)))
         if guard is not None:
             guard = Guard.fresh(self.metric.f.grad(cycle.anchor.smooth_at))
@@ -226,10 +228,14 @@ class Halpern(Stepper):
         """The tuning that the cycle so far suggests, and whether the present one is far from it."""
         change = tree.subtract(image, cycle.anchor)
         move = tree.subtract(point.smooth_at, cycle.anchor.smooth_at)
-        bend = tree.inner(tree.subtract(gradient, cycle.gradient), move)
+        curvature_met = tree.inner(tree.subtract(gradient, cycle.gradient), move)
         # An x that vanishes would ask for ever longer dual steps, each of which upsets u anew.
-        size = tree.add_scaled(jax.tree.map(jnp.abs, image.x), dtypes.epsilon(bend), cycle.reach)
-        imbalances = self.metric.imbalances(cycle.tuning, image._replace(x=size), change, bend)
+        size = tree.add_scaled(
+            jax.tree.map(jnp.abs, image.x), dtypes.epsilon(curvature_met), cycle.reach
+        )
+        imbalances = self.metric.imbalances(
+            cycle.tuning, image._replace(x=size), change, curvature_met
+        )
         weights = rebalanced(cycle.tuning.weights, imbalances, cycle.number)
         tuning = cycle.tuning._replace(weights=weights)
         # A term whose multiplier stands still asks for ever shorter steps, but is in no hurry.

@@ -13,7 +13,7 @@ from ....functions import Function
 from ....operators import Operator
 from ._model import Model
 
-SHORTEST_REVIEW = 6
+SHORTEST_RESTART_CHECK = 6
 
 
 class Term(eqx.Module):
@@ -93,30 +93,32 @@ class Metric(eqx.Module):
         """The length, in the metric, of the step from a point to its `image`."""
 
     @abc.abstractmethod
-    def imbalances(self, tuning: Tuning, point: Point, change: Point, bend: Scalar) -> Array:
-        """The imbalance of each weight. `bend` is <change of the gradient, change of its point>."""
+    def imbalances(
+        self, tuning: Tuning, point: Point, change: Point, curvature_met: Scalar
+    ) -> Array:
+        """The imbalance of each weight. `curvature_met` is <change of the gradient, change of x>."""
 
     @abc.abstractmethod
     def diagonal_steps(self, tuning: Tuning) -> tuple[Step, tuple[Step, ...]]:
         """gamma and each tau of a plain primal-dual step with these weights."""
 
     @property
-    def shortest_review(self) -> int:
-        """The fewest steps from one review to the next, which may ask for new `steps`."""
-        return SHORTEST_REVIEW
+    def shortest_restart_check(self) -> int:
+        """The fewest steps from one restart check to the next, which may ask for new `steps`."""
+        return SHORTEST_RESTART_CHECK
 
     def refined(self, tuning: Tuning, point: Point, change: Point, restarts: Index) -> Tuning:
         """The tuning, with whatever follows its new weights."""
         return tuning
 
-    def known_bend(self, steps: Any, change: Vector) -> Scalar | float:
+    def known_curvature(self, steps: Any, change: Vector) -> Scalar | float:
         """The curvature of f along a change that the steps allow for, apart from the stiffness."""
         return 0.0
 
-    def force(self, point: Point, gradient: Vector) -> Vector:
+    def lagrangian_gradient(self, point: Point, gradient: Vector) -> Vector:
         """grad f + K'u."""
-        pulls = (term.K.adjoint(u) for term, u in zip(self.terms, point.duals, strict=True))
-        total = jax.tree.map(lambda first, *others: sum(others, first), gradient, *pulls)
+        parts = (term.K.adjoint(u) for term, u in zip(self.terms, point.duals, strict=True))
+        total = jax.tree.map(lambda first, *others: sum(others, first), gradient, *parts)
         return tree.conform(total, point.x)
 
     def ascend(self, point: Point, ahead: Vector, taus: tuple[Step, ...]) -> tuple[Vector, ...]:

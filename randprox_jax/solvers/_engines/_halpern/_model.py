@@ -37,10 +37,10 @@ class Model(eqx.Module):
 
     @classmethod
     def if_it_pays(cls, f: Function, slope: Vector, hessian: Square) -> "Model | None":
-        is_dear = count_numbers(f) >= _LEAST_GAIN * hessian.size + _LEAST_SAVING
+        is_expensive = count_numbers(f) >= _LEAST_GAIN * hessian.size + _LEAST_SAVING
         # In float32, the rounding of a singular Hessian would drive x along its null space.
         is_safe = f.is_quadratic and hessian.dtype == jnp.float64
-        return cls(slope, hessian) if is_dear and is_safe else None
+        return cls(slope, hessian) if is_expensive and is_safe else None
 
     def first_correction(self) -> Correction:
         return Correction(tree.zeros(self.slope), jnp.zeros((), jnp.int32))

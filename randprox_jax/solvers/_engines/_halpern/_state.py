@@ -29,7 +29,7 @@ class Cycle(NamedTuple):
 
 
 class HalpernState(eqx.Module):
-    """The point and its cycle after `time` steps. The next review is that of step `review`."""
+    """The point and its cycle after `time` steps. The next restart check is at step `review`."""
 
     point: Point
     u: Vector

@@ -1,0 +1,36 @@
+"""A part of the families: no false `converged`, and no gradient that is finite and wrong."""
+
+import numpy as np
+import pytest
+
+from tests.families.instances import FAMILIES
+from tests.families.judging import judged, tally
+
+IN_CI = {
+    ("degenerate LP", np.float32),
+    ("trend filter with an offset", np.float32),
+    ("minimum-variance portfolio", np.float32),
+    ("rescaled cones", np.float32),
+    ("lasso with near copies", np.float64),
+    ("rescaled QP", np.float32),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        pytest.param(
+            name,
+            dtype,
+            marks=pytest.mark.slow if (name, dtype) in IN_CI else pytest.mark.exhaustive,
+        )
+        for name in FAMILIES
+        for dtype in (np.float32, np.float64)
+    ],
+)
+def test_a_family(name, dtype):
+    outcomes = list(judged(name, dtype, range(20), FAMILIES[name].sizes[0]))
+    counts = tally(outcomes)
+    assert counts["false"] == counts["wrong"] == 0, outcomes
+    assert counts["solved"] >= (19 if dtype == np.float32 else 20), outcomes
+    assert counts["compared"] >= 5, outcomes
