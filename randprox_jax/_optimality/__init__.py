@@ -1,6 +1,5 @@
 """How good a pair (x, u) is: residuals, tolerance, and proofs that there is no solution."""
 
-from . import Examiner
 from ._barrier import Barrier, Interior
 from ._barrier_step import Linearized
 from ._central_path import center, central_pair
@@ -21,7 +20,6 @@ __all__ = [
     "Barrier",
     "Coupled",
     "Estimate",
-    "Examiner",
     "Interior",
     "Iterate",
     "Lagrangian",

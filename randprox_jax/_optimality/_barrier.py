@@ -172,7 +172,10 @@ class Barrier(eqx.Module):
         )
         has_upper, has_lower = bounded = self.is_bounded
         width = finite(self.bounds[0] - self.bounds[1])
-        slacks = slacks * jnp.where(has_upper & has_lower, width / jnp.sum(slacks, 0), 1)[None]
+        nearer = jnp.minimum(jnp.min(slacks, axis=0), width / 2)[None]
+        is_nearer = jnp.stack([slacks[0] <= slacks[1], slacks[0] > slacks[1]])
+        between = jnp.where(is_nearer, nearer, width[None] - nearer)
+        slacks = jnp.where((has_upper & has_lower)[None], between, slacks)
         slacks = constant(jnp.where(bounded, slacks, 1))
         ends = finite(self.bounds) - SIGNS * slacks
         duals = jnp.where(has_lower, ends[1], jnp.where(has_upper, ends[0], self.clipped(duals)))

@@ -71,13 +71,15 @@ class Linearized:
     def _correction(self, dx: Vector, du: Rows, size: Scalar) -> tuple[Vector, Rows]:
         """Refinement against du as it came out, since a large D multiplies the rounding of K dx."""
         barrier, images, slopes = constant((self.barrier, self.images, self.slopes))
-        left = barrier.splitting.gradient(tree.add(slopes, barrier.gathered(du, images)))
+        slopes = tree.add(slopes, barrier.gathered(du, images))
+        left = barrier.splitting.gradient(slopes)
         for part in self.hessians:
             left = tree.add(left, part.apply(dx))
-        epsilon = dtypes.epsilon(du)
-        ddx = self.system.solve(
-            tree.scale(-1, left), epsilon**0.8, epsilon**1.5 * size, REFINEMENTS
-        ).x
+        # Below the rounding of its terms, a residual would only drive x along the null space.
+        epsilon, system = dtypes.epsilon(du), self.system
+        terms = tree.total(tree.divide(barrier.splitting.gradient_squares(slopes), system.diagonal))
+        enough = epsilon**1.5 * size + 16 * epsilon**2 * terms
+        ddx = system.solve(tree.scale(-1, left), epsilon**0.8, enough, REFINEMENTS).x
         return ddx, self.weights * barrier.spread(barrier.splitting.images(ddx))
 
     def longest(self, direction: Interior) -> Scalar:

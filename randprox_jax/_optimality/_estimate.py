@@ -132,7 +132,12 @@ def _by_newton(
     zero = jnp.zeros_like(gap)
     start = _Descent(x, zero, zero, zero, jnp.int32(0), is_wanted)
     end = lax.while_loop(lambda at: at.is_open, descend, start)
-    return Estimate(abs(gap) + abs(end.gain - penalty) + end.doubt, allowed + end.noise)
+    error = abs(gap) + abs(end.gain - penalty) + end.doubt
+    # No relative error is small at an optimum of 0, which shows in an error as large as the value.
+    value = abs(finite_objective(problem, x))
+    vanishing = tolerance.vanishing * energy(scales.curvature, x)
+    is_zero = (error >= 0.95 * value) & (value <= vanishing)
+    return Estimate(error, allowed + end.noise + jnp.where(is_zero, vanishing, 0))
 
 
 def _gap(

@@ -140,6 +140,9 @@ class Splitting(eqx.Module):
         by_slopes = finite(safe_divide(jnp.sqrt(steepness), jnp.sqrt(energy(columns, x) + reach)))
         by_hessian = typical(tree.divide(hessian, columns))
         least = jnp.where(by_hessian > 0, by_slopes / _HESSIAN_LEAD, filled(by_slopes))
+        # An x that is only rounding has no size to go by.
+        most = dtypes.epsilon(x) ** -0.5 * by_hessian / _HESSIAN_LEAD
+        least = jnp.where((by_hessian > 0) & (reach == 0), jnp.minimum(least, most), least)
         curvature = jax.tree.map(
             lambda own, size: jnp.maximum(jnp.where(own > 0, own, by_hessian * size), least * size),
             hessian,

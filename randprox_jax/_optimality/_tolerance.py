@@ -17,6 +17,7 @@ from ._check import Residual, Trial, finite_objective
 
 # The promise at the default rtol, and the share of it that an estimate may use.
 _OBJECTIVE_RTOL, _CAUTION = {"float64": 1e-6, "float32": 1e-3}, 0.5
+_VANISHING = {"float64": 1e-18, "float32": 1e-10}
 # An entry whose own terms are small is held to this share of the whole tolerance.
 _SMALL_ENTRY_SHARE = 0.001
 # Checks lie at least this many passes apart, and further as the solve gets long.
@@ -105,6 +106,11 @@ class Tolerance(Checked):
         objective = finite(abs(finite_objective(problem, trial.x)))
         # Residuals of the size atol are worth this much.
         return jnp.minimum(share, 1) * objective + self.atol * tree.norm((trial.x, trial.u))
+
+    @property
+    def vanishing(self) -> Scalar:
+        """The share of its quadratic terms at which an objective that tends to 0 has arrived."""
+        return _VANISHING[self.rtol.dtype.name] * self.looseness
 
 
 def steps_to_next_check(steps: Index, steps_per_pass: Constant) -> Scalar:

@@ -8,7 +8,7 @@ from jax import lax
 
 from .._core import dtypes, tree
 from .._core.types import Flag, Index, Scalar, Step, Vector
-from .._optimality import Examiner, Residual
+from .._optimality import OptimalityCheck, Residual
 from ..driver import solve
 from ..problem import Problem
 from ..solvers import PDDY, Stepper
@@ -43,7 +43,7 @@ class Reference(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, point: Point, gamma: Step, tau: Step) -> "Reference":
-        examiner = Examiner.of(problem)
+        examiner = OptimalityCheck.of(problem)
         trial, at_zero = (
             examiner.trial(at.x, at.u, problem.K.adjoint(at.u), gamma, tau)
             for at in (point, tree.zeros(point))

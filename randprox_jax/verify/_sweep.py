@@ -16,7 +16,7 @@ from .._core.checks import is_valid, require_count, require_scalar
 from .._core.devices import on_host
 from .._core.shapes import describe, leading_length
 from .._core.types import Index, Numbers, Scalar
-from .._optimality import Examiner
+from .._optimality import OptimalityCheck
 from ..problem import Problem
 from ..solvers import Solver, State, Stepper, Work
 from ._arguments import require_key
@@ -138,7 +138,9 @@ def _raise_at(build: Build, values: dict[str, Any], place: Sequence[Any]) -> Non
 
 def _residual(stepper: Stepper, state: State) -> Scalar:
     v = state.v if hasattr(state, "v") else stepper.problem.K.adjoint(state.u)
-    trial = Examiner.of(stepper.problem).trial(state.x, state.u, v, *stepper.trial_steps(state))
+    trial = OptimalityCheck.of(stepper.problem).trial(
+        state.x, state.u, v, *stepper.trial_steps(state)
+    )
     return jnp.maximum(tree.norm(trial.primal.value), tree.norm(trial.dual.value))
 
 

@@ -175,7 +175,8 @@ def test_probes_find_the_scales_of_an_operator_without_entries():
 def test_a_state_goes_on_with_its_steps():
     known = PROBLEMS["fused lasso"]
     cold = rp.solve(known.build(B), Auto())
-    assert "factorized" in str(cold)
+    assert "interior point" in str(cold)
+    assert "piecewise linear-quadratic" in str(cold)
     assert rp.solve(known.build(B), Auto(), state=cold.state).stats.steps == 0
     moved = rp.solve(known.build(B + 1), Auto(), state=cold.state)
     np.testing.assert_allclose(moved.x, known.answer(B + 1), atol=1e-6)
@@ -227,15 +228,15 @@ def test_many_cheap_columns_are_drawn():
 
 def test_without_a_key_nothing_is_random():
     matrix, b = regression(3000, 6)
-    problem = models.svm(matrix, np.sign(b), 1.0)
+    problem = rp.Problem(fn.SquaredNorm(), h=fn.Box(upper=b), K=matrix)
     for has_key in (False, True):
         stepper = jax.eval_shape(FACTORED.given_key(has_key).bind, problem)
         assert ("sampled" in stepper.method_name) == has_key
 
 
 def test_first_differences_need_no_factorization_but_second_ones_do():
-    for order, metric in [(1, "accelerated"), (2, "factorized")]:
-        problem = models.trend_filtering(np.zeros(64), 1.0, order)
+    for order, metric in [(1, "accelerated"), (2, "interior point")]:
+        problem = models.trend_filtering(np.zeros(200), 1.0, order)
         assert metric in jax.eval_shape(Auto().bind, problem).method_name
 
 

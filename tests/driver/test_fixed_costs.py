@@ -77,13 +77,16 @@ def test_a_small_lasso_compiles_few_programs():
     assert 2 <= len(compiled) <= 6, compiled
 
 
-@pytest.mark.parametrize("as_matrix", [np.asarray, scipy.sparse.csr_array])
-def test_the_gram_matrix_of_tall_data_costs_no_accuracy(as_matrix):
+@pytest.mark.parametrize(
+    ("as_matrix", "g"), [(np.asarray, fn.L2Ball(100.0)), (scipy.sparse.csr_array, fn.NonNegative())]
+)
+def test_the_gram_matrix_of_tall_data_costs_no_accuracy(as_matrix, g):
     # Long sums of a few values round one way. The repeated column makes A'A singular.
     tall = np.random.default_rng(1).choice([0.1, 0.3], (50_000, 4))[:, [0, 1, 2, 3, 0]]
     b = tall @ [1.0, 2, 3, 4, 5]
-    problem = rp.Problem(fn.LeastSquares(as_matrix(tall), b), fn.NonNegative())
-    assert jax.eval_shape(rp.Auto().bind, problem).metric.model is not None
+    problem = rp.Problem(fn.LeastSquares(as_matrix(tall), b), g)
+    if not g.is_separable:
+        assert jax.eval_shape(rp.Auto().bind, problem).inner.first.metric.model is not None
     x = np.array(rp.solve(problem, rtol=1e-14, max_steps=10_000).x)
     assert np.linalg.norm(tall.T @ (tall @ x - b)) <= 2e-14 * np.linalg.norm(tall.T @ b)
 

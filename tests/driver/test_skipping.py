@@ -45,7 +45,7 @@ class OwnNuclearNorm(fn.Function):
     ],
     ids=["eigenvalues", "a user's g", "cheap prox", "round f", "both expensive"],
 )
-def test_what_counts_as_dear(terms, skips):
+def test_what_counts_as_expensive(terms, skips):
     stepper = jax.eval_shape(rp.Auto(random=True).bind, rp.Problem(**terms))
     assert ("skipped" in stepper.method_name) == skips
 

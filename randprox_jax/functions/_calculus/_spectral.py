@@ -44,21 +44,21 @@ class Spectral(Function):
     def matrix(self, x: Vector) -> Array:
         """x, which must be a matrix that has this kind of spectrum."""
         x = require_rank(self, x, 2)
-        if self.matrix_kind is Eigenvectors and x.shape[0] != x.shape[1]:
+        if self.kind is Eigenvectors and x.shape[0] != x.shape[1]:
             raise ValueError(f"{type(self).__name__} takes a square matrix, got shape {x.shape}")
         return x
 
     def __call__(self, x: Vector) -> Scalar:
         entries = jnp.abs(stop_gradient(self.matrix(x))).max()
-        return value_of_spectrum(self.matrix_kind, Partial(_value, self.function, entries), x)
+        return value_of_spectrum(self.kind, Partial(_value, self.function, entries), x)
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
-        return map_spectrum(self.matrix_kind, Partial(_prox, self.function, step), self.matrix(v))
+        return map_spectrum(self.kind, Partial(_prox, self.function, step), self.matrix(v))
 
     def grad(self, x: Vector) -> Vector:
         if not self.is_smooth:
             return super().grad(x)
-        return map_spectrum(self.matrix_kind, Partial(_grad, self.function), self.matrix(x))
+        return map_spectrum(self.kind, Partial(_grad, self.function), self.matrix(x))
 
     @property
     def smoothness(self) -> Constant:

@@ -96,7 +96,7 @@ class Metric(eqx.Module):
     def imbalances(
         self, tuning: Tuning, point: Point, change: Point, curvature_met: Scalar
     ) -> Array:
-        """The imbalance of each weight. `curvature_met` is <change of the gradient, change of x>."""
+        """The imbalance of each weight. `curvature_met` is <change of grad f, change of x>."""
 
     @abc.abstractmethod
     def diagonal_steps(self, tuning: Tuning) -> tuple[Step, tuple[Step, ...]]:
