@@ -15,6 +15,7 @@ from ..._core.draws import Draw
 from ..._core.numerics import safe_divide
 from ..._core.sizes import energy
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
+from ..._core.xla.batching import either
 from ..._optimality import Barrier, Coupled, Interior, Linearized, Scales
 from ...problem import Problem, Structure, join_dual, listed_terms, multiplier
 from ._second_order import SecondOrder, primal_step
@@ -23,17 +24,20 @@ from ._second_order import SecondOrder, primal_step
 _LEAST_SHARE, _MOST_SHARE = 0.99, 0.9999
 # A shorter step gets nowhere.
 _SHORT = 0.02
+# After so many such steps the start was too near the boundary, and the method starts anew.
+_JAMMED, _MOST_STARTS = 4, 4
 
 
 class InteriorPointState(eqx.Module):
-    """The point, the user's multiplier there, and the steps of its check."""
+    """The point, the steps of its check, and the user's multiplier there."""
 
     point: Interior
     scales: Scales
+    steps: tuple[Step, Step]
     time: Index
     idle: Index
+    starts: Index
     u: Vector
-    steps: tuple[Step, Step]
 
     @property
     def x(self) -> Vector:
@@ -61,24 +65,42 @@ class InteriorPoint(SecondOrder):
     def trial_steps(self, state: InteriorPointState) -> tuple[Step, Step]:
         return state.steps
 
+    def _check_steps(self, scales: Scales) -> tuple[Step, Step]:
+        problem, curvature = constant(self.problem), scales.curvature
+        taus = tuple(
+            Coupled.of(h, K, problem.like, False, False, False).row_steps(curvature)
+            for h, K in listed_terms(problem)
+        )
+        return primal_step(problem, curvature), join_dual(problem, taus, self.tau)
+
     def can_recover(self, state: InteriorPointState) -> Flag:
         return tree.every(jnp.isfinite, state.point)
 
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> InteriorPointState:
-        problem, barrier = self.problem, self.barrier
+        problem, zero = self.problem, jnp.int32(0)
         x, u = problem.start(x0, u0)
         if x0 is None and not problem.f.is_quadratic:
             # Such an f may be finite only within the domain of g.
             x = tree.conform(problem.g.prox(x, 0.0), x)
-        duals = barrier.duals(problem, x, u)
-        scales = constant(barrier).scales(*constant((x, duals)))
-        taus = tuple(
-            Coupled.of(h, K, problem.like, False, False, False).row_steps(scales.curvature)
-            for h, K in listed_terms(constant(problem))
+        duals = self.barrier.duals(problem, x, u)
+        scales = constant(self.barrier).scales(*constant((x, duals)))
+        # The first step moves it inside.
+        point = Interior(x, duals, *jnp.ones((2, 2, len(duals)), problem.dtype))
+        return InteriorPointState(point, scales, self._check_steps(scales), zero, zero, zero, u)
+
+    def _started(self, state: InteriorPointState) -> InteriorPointState:
+        """The state moved inside, as far as the scales at its point call for."""
+        x, duals = state.x, state.point.duals
+        scales = constant(self.barrier).scales(*constant((x, duals)))
+        point = self.barrier.start(x, duals, scales)
+        return dataclasses.replace(
+            state,
+            point=point,
+            scales=scales,
+            steps=self._check_steps(scales),
+            idle=0 * state.idle,
+            starts=state.starts + 1,
         )
-        steps = primal_step(problem, scales.curvature), join_dual(problem, taus, self.tau)
-        zero = jnp.int32(0)
-        return InteriorPointState(barrier.start(x, duals, scales), scales, zero, zero, u, steps)
 
     def resume(self, state: InteriorPointState) -> InteriorPointState:
         return self.init(state.x, state.u)
@@ -87,6 +109,11 @@ class InteriorPoint(SecondOrder):
         return self.leave(self.update(state, draw))
 
     def update(self, carry: InteriorPointState, draw: Draw) -> InteriorPointState:
+        if any(self.barrier.counts):
+            is_jammed = (
+                (carry.idle >= _JAMMED) & (carry.starts < _MOST_STARTS) & ~self._is_at_floor(carry)
+            )
+            carry = either((carry.starts == 0) | is_jammed, self._started, lambda own: own, carry)
         barrier, point, epsilon = self.barrier, carry.point, dtypes.epsilon(carry.x)
         local = Linearized.of(barrier, point, carry.scales)
         size = constant(barrier.size(point.x, point.duals, carry.scales))
@@ -115,6 +142,12 @@ class InteriorPoint(SecondOrder):
             point=tree.where(is_finite, moved, point),
             time=carry.time + 1,
             idle=jnp.where(has_moved & is_finite, 0, carry.idle + 1),
+        )
+
+    def _is_at_floor(self, state: InteriorPointState) -> Flag:
+        point = state.point
+        return self.barrier.mean(point.products) <= dtypes.epsilon(point.x) * self.barrier.size(
+            point.x, point.duals, state.scales
         )
 
     def leave(self, carry: InteriorPointState) -> InteriorPointState:
