@@ -75,7 +75,7 @@ def like_terms():
     balls = fn.Stacked(
         lambda center: fn.Translated(fn.L2Norm(), center), random.normal(size=(128, 3))
     )
-    return statements(fn.SquaredNorm(), None, balls, op.Replicate(128, (3,)))
+    return statements(fn.SquaredNorm(), None, balls, op.Replicate(128))
 
 
 def squares(rows, columns, weight, matrix=None):
