@@ -10,8 +10,6 @@ import scipy.sparse
 
 from ._errors import FileError
 
-_INFINITE = 1e20
-
 
 def read_matlab(data: bytes) -> dict[str, Any]:
     """The fields of a `Program`."""
@@ -37,9 +35,6 @@ def read_matlab(data: bytes) -> dict[str, Any]:
         raise FileError(f"The shapes do not fit: {got}.")
     if abs(P - P.T).max() > 1e-9 * abs(P).max():
         raise FileError("P is not symmetric. If it is one triangle, store both.")
-    lower, upper = (
-        np.where(abs(side) < _INFINITE, side, np.copysign(np.inf, side)) for side in (lower, upper)
-    )
     bounds = np.full(size, -np.inf), np.full(size, np.inf)
     if rows >= size and (A[rows - size :] != scipy.sparse.eye_array(size)).nnz == 0:
         rows -= size

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 
 from ._errors import FileError, quoted
-from ._mps_sections import Record
+from ._mps_sections import Record, is_marker
 from ._numbers import PLAIN
 
 # HiGHS drops matrix entries up to this size, and cannot be set lower.
@@ -75,8 +75,8 @@ class Proof:
             self.objective = name
 
     def _column(self, record: Record) -> None:
-        if (marker := record.fields[-1].strip("'\"").upper()) in ("INTORG", "INTEND"):
-            self._is_integer = marker == "INTORG"
+        if is_marker(record.fields):
+            self._is_integer = "INTORG" in record.fields[-1].upper()
             return
         name, *pairs = _fields(record, (3, 5), "a variable, then one or two rows with a value each")
         if self._is_integer:

@@ -18,6 +18,8 @@ from ._text import decode_lines
 
 # Files give their numbers to about six digits.
 _ROUNDING = 1e-5
+# Files write 1e20 for infinity, and a range of 1e20 added to a side leaves a little less.
+_INFINITE = 9e19
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,11 +83,17 @@ def read_program(
             if format is None and text_format(lines, path) == "libsvm":
                 raise wrong_kind(is_program=False)
             fields = read_mps(lines, notes)
+        fields["lower"], fields["upper"] = _with_infinities(fields["lower"], fields["upper"])
+        fields["bounds"] = _with_infinities(*fields["bounds"])
         program = Program(**fields, notes=tuple(notes))
         _require_room("variable", program.variables, *program.bounds)
         _require_room("row", program.constraints, program.lower, program.upper)
         _require_convex(program)
     return program
+
+
+def _with_infinities(*sides: np.ndarray) -> tuple[np.ndarray, ...]:
+    return tuple(np.where(abs(side) < _INFINITE, side, np.copysign(np.inf, side)) for side in sides)
 
 
 def _require_room(kind: str, names: Sequence[str], lower: np.ndarray, upper: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """MPS, QPS and MAT-files."""
 
 import io
+import itertools
 
 import numpy as np
 import pytest
@@ -70,9 +71,28 @@ def fixed(text):
     return "\n".join(card(line) if line[0] == " " else line for line in text.splitlines())
 
 
+def continued(text):
+    """A fixed file in which a name is blank wherever it repeats that of the line before."""
+    lines = text.split("\n")
+    repeats = [
+        a[:12] == b[:12] != "" and a[:4] == "    " for a, b in itertools.pairwise(["", *lines])
+    ]
+    assert sum(repeats) >= 2
+    return "\n".join(
+        " " * 12 + a[12:] if again else a for a, again in zip(lines, repeats, strict=True)
+    )
+
+
 SAME = {
     "clean": CLEAN,
     "fixed": fixed(CLEAN),
+    "fixed, with names left blank": continued(fixed(CLEAN)),
+    "QUADOBJ in a second part": CLEAN.replace("QUADOBJ", "ENDATA\nNAME example\nQUADOBJ"),
+    "QMATRIX after ENDATA": CLEAN.replace("QUADOBJ", "ENDATA\nQMATRIX\n y x 1"),
+    "a signature after ENDATA": CLEAN + "Written by a planning tool\n",
+    "bounds just under 1e20": CLEAN.replace("FR bound y", "LO bound y -9.5e19").replace(
+        "range down -2", "range down -2 more 9.9999e19"
+    ),
     "flush left": CLEAN.replace("\n ", "\n").replace("rhs", "RHS"),
     "indented": CLEAN.replace("\n", "\n  "),
     "tabs": CLEAN.replace(" ", "\t"),
@@ -97,8 +117,8 @@ def test_the_program_is_the_same(form, saved):
     program = read_program(saved(SAME[form]))
     assert numbers(program) == EXPECTED
     assert not program.maximize
-    assert program.variables == ["x 1" if form == "fixed" else "x", "y", "z"]
-    assert program.constraints == ["at most" if form == "fixed" else "less", "more", "up", "down"]
+    assert program.variables == ["x 1" if "fixed" in form else "x", "y", "z"]
+    assert program.constraints == ["at most" if "fixed" in form else "less", "more", "up", "down"]
 
 
 @pytest.mark.parametrize(
@@ -151,6 +171,12 @@ def test_small_entries_are_kept_or_told(saved):
         (" G more", " X more", 5, "N, L, G or E"),
         ("ROWS", "OBJSENSE\n UP\nROWS", 3, "MAX or MIN"),
         ("ENDATA\n", "", 28, "cut short"),
+        ("QUADOBJ\n x x 2\n x y 1\n y y 3\nENDATA", "ENDATA\nQUADOBJ\n x x 2", 27, "cut short"),
+        ("BOUNDS", "ENDATA\nBOUNDS", 21, "BOUNDS comes after ENDATA"),
+        ("QUADOBJ", "ENDATA\nNAME example\nQUADS", 27, "'QUADS' comes after ENDATA"),
+        ("QUADOBJ", "ENDATA\nQCMATRIX less", 26, "quadratic constraints"),
+        ("ENDATA\n", "ENDATA\n" + CLEAN, 31, "ROWS comes after ENDATA"),
+        (" x more 2", " more 2", 10, "A line of COLUMNS"),
         (CLEAN, "a,b\n1,2\n", None, "not an MPS"),
         (CLEAN, "1 1:2\n", None, "`read_samples`"),
     ],
@@ -188,6 +214,9 @@ def matlab(**changes):
 
 def test_a_mat_file(saved):
     assert numbers(read_program(saved(matlab()))) == EXPECTED
+    nearly = matlab(u=[4, 9.9999e19, 7, 6, 4, 9e19, -1], l=[3, 1, 5, 4, 0, -9.5e19, -1e30])
+    assert numbers(read_program(saved(nearly))) == EXPECTED
+    assert read_program(saved(matlab(u=[4, 8e19, 7, 6, 4, INF, -1]))).upper[1] == 8e19
     for content, words in [
         (matlab(A=None), "no array A"),
         (matlab(q=[1, 2]), "shapes do not fit"),
