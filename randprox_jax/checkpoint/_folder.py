@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, PyTree
 
 from . import _arrays
+from ._failures import as_one_error
 from ._seal import find_damage, flush, seal
 from ._settings import Checkpoint, CheckpointError
 from ._team import Team
@@ -76,13 +77,16 @@ class Folder:
     def save(self, arrays: PyTree[Array], notes: dict[str, Any]) -> None:
         """Add a save, and only then remove the oldest."""
         partial = self.path / self.team.lead(self._begin)
-        with self._explained("write to"):
-            try:
+        try:
+            with self._explained("write to"), as_one_error():
                 _arrays.write(partial / _ARRAYS, arrays, self.team)
-            except ValueError as error:  # TensorStore's name for a full disk, too.
-                raise OSError(error) from error
-        notes = {"format": FORMAT, **notes, "arrays": _arrays.kinds(arrays)}
-        self.team.lead(lambda: self._commit(partial, notes))
+            notes = {"format": FORMAT, **notes, "arrays": _arrays.kinds(arrays)}
+            self.team.lead(lambda: self._commit(partial, notes))
+        except CheckpointError:
+            if self.team.is_alone:
+                # On a full disk, it holds the space that is missing.
+                shutil.rmtree(partial, ignore_errors=True)
+            raise
 
     def _claim(self) -> str:
         """Take the folder, and leave a mark which shows that it can be written."""
@@ -190,7 +194,7 @@ class Folder:
         try:
             yield
         except OSError as error:
-            raise CheckpointError(f"Cannot {verb} the checkpoint {self.path}: {error}") from error
+            raise CheckpointError(f"Cannot {verb} the checkpoint {self.path}: {error}") from None
 
 
 def _number(save: Path) -> int:

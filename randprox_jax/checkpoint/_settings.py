@@ -2,12 +2,17 @@
 
 import numbers
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 
 from .._core.checks import require_count
+
+# `Path` leaves one slash of "gs://", and `absolute` then puts a folder in front. One letter before
+# the colon is a drive.
+_URL = re.compile(r"://|^[a-z][a-z0-9+.-]+:([/\\]|$)|[/\\](gs|s3|az|hdfs|https?):[/\\]", re.I)
 
 
 class CheckpointError(RuntimeError):
@@ -17,7 +22,7 @@ class CheckpointError(RuntimeError):
 def _as_folder(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path or an `rp.Checkpoint`, got {path!r:.60}")
-    if (text := os.fspath(path)) == "" or "://" in text:
+    if (text := os.fspath(path)) == "" or _URL.search(text):
         raise ValueError(f"A checkpoint needs a folder on a local or mounted disk, got {text!r}")
     return Path(path)
 

@@ -1,5 +1,7 @@
 """Holding back Ctrl-C and SIGTERM until the work is saved."""
 
+import ctypes
+import os
 import signal
 import threading
 import time
@@ -10,10 +12,33 @@ Value = TypeVar("Value")
 
 # One key press can arrive twice: from the terminal, and from a launcher that passes it on.
 _ECHO = 1.0
+# More than `struct sigaction` takes on any system. Its fields are never read.
+_ACTION_BYTES = 1024
 
 
 class _Abandoned(BaseException):
     """Unwinds a wait, past every `except Exception`."""
+
+
+class _Handler:
+    """What a signal does now, to Python and to the system.
+
+    They differ where compiled code has set a handler, as JAX does to hear of a preemption. Python
+    never learns of that one, and would put back the default in its place.
+    """
+
+    def __init__(self, number: int):
+        self._number, self._in_python = number, signal.getsignal(number)
+        self._in_system = ctypes.create_string_buffer(_ACTION_BYTES)
+        self._sigaction(None, self._in_system)
+
+    def restore(self) -> None:
+        signal.signal(self._number, self._in_python)
+        self._sigaction(self._in_system, None)
+
+    def _sigaction(self, new: Any, old: Any) -> None:
+        if os.name == "posix":
+            ctypes.CDLL(None).sigaction(int(self._number), new, old)
 
 
 class HeldSignals:
@@ -25,7 +50,7 @@ class HeldSignals:
 
     def __init__(self) -> None:
         self.pending, self._since, self._may_abandon = 0, 0.0, False
-        self._handlers: dict[int, Any] = {}
+        self._handlers: list[_Handler] = []
 
     def __enter__(self) -> "HeldSignals":
         self._hold()
@@ -60,11 +85,12 @@ class HeldSignals:
         for number in (signal.SIGINT, signal.SIGTERM):
             # None is a handler that Python did not set, and could not put back.
             if signal.getsignal(number) not in (signal.SIG_IGN, None):
-                self._handlers[number] = signal.signal(number, self._note)
+                self._handlers.append(_Handler(number))
+                signal.signal(number, self._note)
 
     def _release(self) -> None:
         while self._handlers:
-            signal.signal(*self._handlers.popitem())
+            self._handlers.pop().restore()
 
     def _note(self, number: int, _: object) -> None:
         if not self.pending:

@@ -1,6 +1,7 @@
 """Signals and deaths, in one process and in two."""
 
 import contextlib
+import faulthandler
 import math
 import os
 import shutil
@@ -15,6 +16,7 @@ import numpy as np
 import pytest
 
 import randprox_jax as rp
+from randprox_jax.checkpoint import HeldSignals
 from randprox_jax.driver._progress import Display
 from tests.checkpoint.cases import assert_same_bits, federated, notes, saves, solve
 
@@ -56,6 +58,24 @@ def test_a_handler_of_the_user_runs_after_the_save_and_the_solve_goes_on(tmp_pat
         signal.signal(signal.SIGTERM, before)
     assert len(seen) == 1
     assert 0 < seen[0] < solution.stats.steps == 5000
+
+
+def test_a_handler_that_compiled_code_set_is_called_and_kept(tmp_path):
+    """`faulthandler` sets one behind Python's back, as JAX does to hear of a preemption."""
+    log = tmp_path / "log"
+    before = signal.signal(signal.SIGTERM, lambda *_: None)
+    with log.open("w") as file:
+        faulthandler.register(signal.SIGTERM, file, all_threads=False)
+        try:
+            with HeldSignals():
+                signal.raise_signal(signal.SIGTERM)
+                assert log.read_text() == ""
+            assert log.read_text().count("most recent call first") == 1
+            signal.raise_signal(signal.SIGTERM)
+            assert log.read_text().count("most recent call first") == 2
+        finally:
+            faulthandler.unregister(signal.SIGTERM)
+            signal.signal(signal.SIGTERM, before)
 
 
 def test_a_thread_can_use_a_checkpoint(tmp_path):

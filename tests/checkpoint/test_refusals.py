@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -188,7 +189,9 @@ def test_transformations(tmp_path, transform):
 def test_bad_settings(tmp_path):
     with pytest.raises(TypeError, match="must be a path"):
         solve(True)
-    for path in ("", f"file://{tmp_path}"):
+    assert rp.Checkpoint("C:/runs/12:30").path == Path("C:/runs/12:30")
+    bucket = Path("gs://bucket/run")
+    for path in ("", f"file://{tmp_path}", bucket, bucket.absolute(), str(bucket), Path("s3://b")):
         with pytest.raises(ValueError, match="needs a folder"):
             rp.Checkpoint(path)
     for setting in ({"every": -1}, {"every": np.nan}, {"every": "1"}, {"keep": 0}, {"keep": 1.5}):

@@ -1,5 +1,8 @@
 """Storing any pytree, and telling arrays apart."""
 
+import logging
+import traceback
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,3 +55,23 @@ def test_a_sketch_sees_one_entry_and_the_order_even_beside_infinite_bounds():
     assert _sketch.agree(sketch(array), sketch(array * (1 + 1e-15)), 1e-11)
     for other in (changed, array.T, array[::-1], -array):
         assert not _sketch.agree(sketch(array), sketch(other), 1e-11)
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_a_write_that_the_system_refuses_is_one_line(tmp_path, caplog):
+    resource = pytest.importorskip("resource")
+    large = {name: np.random.default_rng(0).random(10**6) for name in "abc"}
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with Folder(rp.Checkpoint(tmp_path), ALONE) as folder:
+        folder.save({"a": np.ones(3)}, {})
+        before = files(tmp_path)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (4 * 10**6, limits[1]))
+        try:
+            with pytest.raises(rp.CheckpointError) as caught:
+                folder.save(large, {})
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert {path: path.read_bytes() for path in before} == before
+    assert str(caught.value).endswith(f"{tmp_path}: [Errno 27] File too large")
+    assert "".join(traceback.format_exception(caught.value)).count("Traceback") == 1
+    assert not [record for record in caplog.records if record.levelno >= logging.ERROR]
