@@ -1,18 +1,19 @@
 """RandProx as an Optax transformation."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ._core import dtypes, tree
 from ._core.checks import as_optional_key, is_valid, nonnegative, require_scalar
 from ._core.types import Index, Vector
 from .functions import Function
 from .gradients import Exact
-from .problem import Problem
+from .operators import Operator, Stack
+from .problem import Blocks, Problem
 from .randomizers import Identity, Randomizer
 from .solvers import RandProx, _kernel
 
@@ -23,22 +24,23 @@ __all__ = ["RandProxState", "randprox"]
 
 
 class RandProxState(NamedTuple):
-    """The state of `randprox`.
+    """The state of `randprox`: plain arrays in plain containers, so that any tool can store it.
 
     Attributes:
         count: the number of steps so far. Step t draws with `jax.random.fold_in(key, t)`.
+        key: the key's data, as `jax.random.key_data` gives it.
         u: the multiplier, shaped like Kx.
         v: K'u.
         product: gamma tau, as large as the theory allows.
-        randomizer: the randomizer, with what depends on K worked out.
+        randomizer: the arrays of the randomizer, with what depends on K worked out.
     """
 
     count: Index  # type: ignore[assignment]
-    key: PRNGKeyArray
+    key: UInt32[Array, " words"]
     u: Vector
     v: Vector
     product: Float[Array, "*blocks"]
-    randomizer: Randomizer
+    randomizer: tuple[Array, ...]
 
 
 def randprox(
@@ -70,6 +72,7 @@ def randprox(
     import optax
 
     solver, key = RandProx(randomizer, gamma=1.0), as_optional_key(key)
+    first_key = jax.random.key(0) if key is None else key
     if not callable(learning_rate):
         _checked_rate(learning_rate)
     terms = Problem(g=g, h=h, K=K).factorized()
@@ -79,47 +82,89 @@ def randprox(
         return Problem(g=terms.g, h=terms.h, K=terms.K, like=params)
 
     def init(params: Vector) -> RandProxState:
+        count, key_data = jnp.zeros((), jnp.int32), jax.random.key_data(first_key)
+        if not jax.tree.leaves(params):
+            # Optax passes a stand-in without arrays, to learn which parts follow the parameters.
+            u, other = _image(terms.K, params), cast(Any, jnp.zeros(()))
+            return jax.tree.map(jnp.copy, RandProxState(count, key_data, u, params, other, other))
         stepper = solver.bind(problem_for(params))
         if key is None and stepper.is_random:
             raise ValueError(
                 f"{type(randomizer).__name__} is random, so `randprox` needs a key: "
                 "pass key=jax.random.key(0)."
             )
-        start, own_key = stepper.init(), jax.random.key(0) if key is None else key
-        count = jnp.zeros((), jnp.int32)
-        return RandProxState(count, own_key, start.u, start.v, stepper.tau, stepper.randomizer)
+        start, arrays = stepper.init(), tuple(jax.tree.leaves(stepper.randomizer))
+        # Donating the state deletes its arrays, so none may be the user's, or another of its own.
+        return jax.tree.map(
+            jnp.copy, RandProxState(count, key_data, start.u, start.v, stepper.tau, arrays)
+        )
+
+    def randomizer_in(state: RandProxState, problem: Problem) -> Randomizer:
+        bound = jax.eval_shape(lambda: randomizer.bind(Blocks(problem)))
+        return jax.tree.unflatten(jax.tree.structure(bound), jax.tree.leaves(state.randomizer))
 
     def update(
         updates: Vector, state: RandProxState, params: Vector | None = None
     ) -> tuple[Vector, RandProxState]:
         if params is None:
             raise ValueError("`randprox` needs the parameters: call update(grads, state, params).")
-        problem = problem_for(params)
+        if not jax.tree.leaves(params):
+            return updates, state
+        # A state that was read from a file holds NumPy arrays.
+        problem, state = problem_for(params), jax.tree.map(jnp.asarray, state)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         rate = _checked_rate(rate).astype(problem.dtype)
         gamma = jnp.where(rate == 0, 1, rate)
         stepper = _kernel.RandProxStepper(
             problem=problem,
             conjugate=dtypes.with_precision(conjugate, problem.dtype),
-            randomizer=state.randomizer,
+            randomizer=randomizer_in(state, problem),
             oracle=Exact().bind(problem),
             gamma=gamma,
             tau=state.product / gamma,
             conditions=tuple(nonnegative("learning_rate", rate)),
         )
         # The problem has no f, so the gradient step is taken here.
-        x = tree.conform(tree.subtract_scaled(params, gamma, updates), problem.like)
+        moved = tree.conform(tree.subtract_scaled(params, gamma, updates), problem.like)
+        own_key = state.key
+        if own_key.dtype == jnp.uint32:
+            own_key = jax.random.wrap_key_data(own_key, impl=jax.random.key_impl(first_key))
         new = stepper.step(
-            _kernel.RandProxState(x, state.u, state.v, ()),
-            jax.random.fold_in(state.key, state.count),
+            _kernel.RandProxState(moved, state.u, state.v, ()),
+            jax.random.fold_in(own_key, state.count),
         )
         x, u, v = tree.where(rate == 0, (params, state.u, state.v), (new.x, new.u, new.v))
+        change = jax.tree.map(_change, params, tree.conform(x, params), tree.subtract(x, moved))
         # A traced number that is out of range cannot raise.
-        change = tree.scale(jnp.where(is_valid(stepper), 1, jnp.nan), tree.subtract(x, params))
+        change = tree.scale(jnp.where(is_valid(stepper), 1, jnp.nan), change)
         count = optax.safe_increment(state.count)
         return tree.conform(change, params), state._replace(count=count, u=u, v=v)
 
     return optax.GradientTransformation(init, update)
+
+
+def _change(old: Array, new: Array, push: Array) -> Array:
+    """new - old, rounded so that adding it to old does not leave the domain of g.
+
+    The sum can miss `new` by a rounding error. It then misses on the side to which the prox pushed,
+    which is the inside; and where there was no push, on the side of `old`.
+    """
+    change = new - old
+    if jnp.iscomplexobj(change):
+        return change
+    old, new, push, plain = jax.lax.stop_gradient((old, new, push, change))
+    inward = jnp.sign(jnp.where(push == 0, -plain, push)).astype(plain.dtype)
+    is_outside = jnp.sign(old + plain - new) * inward < 0
+    return change + jnp.where(is_outside, jnp.nextafter(plain, inward * jnp.inf) - plain, 0)
+
+
+def _image(K: Operator, stand_in: Any) -> Any:
+    """The structure of Kx, with the stand-in wherever that is shaped like the parameters."""
+    if isinstance(K, Stack):
+        return tuple(_image(part, stand_in) for part in K.operators)
+    if K.diagonal is not None:
+        return stand_in
+    return jnp.zeros(()) if (like := K.domain()) is None else tree.zeros(K.image(like))
 
 
 def _checked_rate(rate: Any) -> Array:

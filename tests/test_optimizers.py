@@ -1,5 +1,6 @@
 """RandProx as an Optax transformation."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,3 +80,49 @@ def test_bad_arguments_are_named_and_traced_ones_give_nan():
         randprox(0.1).update(START, None)
     params, _ = train(randprox(lambda count: count - 1.0), toward_target, START, 1)
     assert np.isnan(params["a"]).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rounding_in_apply_updates_leaves_no_parameter_outside_its_box(dtype):
+    random = np.random.default_rng(0)
+    lower, upper = dtype(-0.1), dtype(0.3)
+    optimizer = randprox(0.1, g=fn.Box(lower, upper))
+    # From far outside, and from inside, with gradients of every size.
+    params = np.append(random.normal(0, 100, 500), random.uniform(lower, upper, 500)).astype(dtype)
+    gradients = (random.normal(size=1000) * 10 ** random.uniform(-2, 2, 1000)).astype(dtype)
+    moved, _ = train(optimizer, lambda _: gradients, params, 1)
+    assert lower <= moved.min() <= moved.max() <= upper
+    expected = np.clip(params - 0.1 * gradients, lower, upper)
+    assert (abs(moved - expected) <= 2 * np.spacing(abs(params) + 1)).all()
+
+
+def test_donating_the_state_deletes_nothing_of_the_users():
+    key, randomizer = jax.random.key(3), Bernoulli(jnp.float32(0.5))
+    optimizer = randprox(0.1, h=fn.L1Norm(), randomizer=randomizer, key=key)
+    update = jax.jit(optimizer.update, donate_argnums=1)
+    first, second = (update(TARGET, optimizer.init(START), START)[0] for _ in range(2))
+    assert_allclose(first["a"], second["a"])
+    assert key == jax.random.key(3)
+
+
+@pytest.mark.parametrize("picks", [False, True], ids=["identity", "part"])
+def test_tree_map_params_reaches_what_is_shaped_like_the_parameters(picks):
+    K = (None, rp.operators.Part("a", START)) if picks else None
+    h = (fn.L1Norm(), fn.L2Norm()) if picks else fn.L1Norm()
+    ours = randprox(0.1, h=h, K=K, randomizer=Bernoulli(0.5), key=KEY)
+    optimizer = optax.chain(optax.ema(0.9), ours)
+    state = optimizer.init(START)
+    mapped = optax.tree_map_params(optimizer, jnp.add, state, TARGET)[1]
+    u = (TARGET, START["a"]) if picks else TARGET
+    chex.assert_trees_all_equal(mapped, state[1]._replace(u=u, v=TARGET))
+
+
+def test_training_goes_on_from_a_state_that_flax_stored():
+    serialization = pytest.importorskip("flax.serialization")
+    problem = PROBLEMS["fused lasso"].build(B)
+    optimizer = randprox(0.1, problem.g, problem.h, problem.K, Importance(), key=KEY)
+    x, state = train(optimizer, problem.f.grad, jnp.zeros(4), 5)
+    stored = serialization.from_bytes(optimizer.init(x), serialization.to_bytes(state))
+    update = jax.jit(optimizer.update)
+    assert stored.count == 5
+    chex.assert_trees_all_equal(update(x, stored, x), update(x, state, x))
