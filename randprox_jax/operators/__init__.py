@@ -46,6 +46,7 @@ from ._linalg._symmetric import (
     lowest_eigenvalue_found as lowest_eigenvalue_found,
     symmetric_part as symmetric_part,
 )
+from ._reshape import Reshape
 from ._selection import Select, SelectGroups, Selection as Selection
 from ._shapes import (
     as_indices as as_indices,
@@ -74,6 +75,7 @@ __all__ = [
     "Operator",
     "Part",
     "Replicate",
+    "Reshape",
     "Select",
     "SelectGroups",
     "Stack",

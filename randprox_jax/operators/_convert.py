@@ -11,11 +11,12 @@ from jax.experimental import sparse
 from .._core.checks import shown
 from ._base import Operator
 from ._dense import Dense
+from ._linear_operator import HostMatrix, is_linear_operator
 from ._sparse import Sparse
 
 
 def as_operator(value: Any) -> Operator:
-    """An operator from a NumPy, JAX, SciPy, BCOO or BCSR matrix, or from a Lineax operator."""
+    """An operator from a dense or sparse matrix, or from an operator of Lineax, SciPy or PyLops."""
     if isinstance(value, Operator):
         return value
     if scipy.sparse.issparse(value) or isinstance(value, sparse.BCOO | sparse.BCSR):
@@ -25,6 +26,8 @@ def as_operator(value: Any) -> Operator:
         from ._lineax import from_lineax
 
         return from_lineax(value)
+    if is_linear_operator(value):
+        return HostMatrix(value)
     if hasattr(value, "__array__") and not (eqx.is_array(value) or isinstance(value, type)):
         value = np.asarray(value)  # Such as a data frame.
     if eqx.is_array(value) or isinstance(value, list):

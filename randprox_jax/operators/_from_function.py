@@ -1,5 +1,6 @@
 """Linear maps given as a Python function."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,21 +10,25 @@ import jax.numpy as jnp
 
 from .._core import tree
 from .._core.callables import as_pytree_callable
+from .._core.checks import is_concrete
 from .._core.dtypes import is_complex, precision, with_precision
 from .._core.shapes import Space
 from .._core.types import Like, Vector
 from ._base import Operator
+from ._opaque import Map, Opaque, host_maps, traced_maps
 from ._shapes import require_shapes
 
 
 class FromFunction(Operator):
-    """x -> linear_map(x), for a linear function that JAX can trace.
+    """x -> linear_map(x), for a linear function.
+
+    One that JAX cannot trace, such as NumPy code, is called on the host, and needs its adjoint.
 
     Args:
         linear_map: the function. Arrays in an Equinox module or a `jax.tree_util.Partial` are
-            leaves of the operator.
+            leaves of the operator, if JAX can transform it.
         like: a vector like x, or its shape. It also says whether x is real or complex.
-        adjoint: the adjoint, if you have one that is faster than JAX's transposition.
+        adjoint: the adjoint, if JAX cannot transpose the function, or yours is faster.
     """
 
     linear_map: Callable[[Vector], Vector]
@@ -36,13 +41,21 @@ class FromFunction(Operator):
         like: Any,
         adjoint: Callable[[Vector], Vector] | None = None,
     ):
+        self.space = Space.of(like)
+        if callable(linear_map) and callable(adjoint) and not isinstance(linear_map, Opaque):
+            linear_map, adjoint = _transformable(linear_map, adjoint, self.space.like)
         self.linear_map = as_pytree_callable(linear_map)
         self.adjoint_map = None if adjoint is None else as_pytree_callable(adjoint)
-        self.space = Space.of(like)
 
     def __call__(self, x: Vector) -> Vector:
         require_shapes(self, x, self.space.like)
-        return with_precision(self.linear_map(x), precision(x))
+        try:
+            return with_precision(self.linear_map(x), precision(x))
+        except jax.errors.TracerArrayConversionError as error:
+            raise TypeError(
+                "JAX cannot trace this function. Write it with `jax.numpy`, or give its `adjoint` "
+                "to `FromFunction`, which then calls both on the host"
+            ) from error
 
     def adjoint(self, u: Vector) -> Vector:
         zero = with_precision(tree.zeros(self.space.like), precision(u))
@@ -62,6 +75,29 @@ class FromFunction(Operator):
 
     def domain(self, output: Like | None = None) -> Like:
         return self.space.like
+
+
+def _transformable(forward: Map, backward: Map, like: Like) -> tuple[Map, Map]:
+    """The maps in a form that `jit`, `vmap` and derivatives accept: as they are, if possible."""
+
+    def there_and_back(x: Vector) -> Vector:
+        return backward(forward(x))
+
+    def transformed(x: Vector) -> Vector:
+        batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), x)
+        return jax.jvp(jax.vmap(there_and_back), (batch,), (batch,))
+
+    # Foreign code rejects a tracer with errors of every kind. A real fault comes up again below.
+    with contextlib.suppress(Exception):
+        jax.eval_shape(transformed, like)
+        return forward, backward
+    try:
+        constants = jax.make_jaxpr(there_and_back)(like).consts
+    except Exception:
+        constants = None
+    if constants is None:
+        return host_maps(forward, backward, like)
+    return traced_maps(forward, backward, like) if is_concrete(constants) else (forward, backward)
 
 
 def _conjugated(x: Vector) -> Vector:

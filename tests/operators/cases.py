@@ -12,6 +12,7 @@ import scipy.fft
 import scipy.ndimage
 import scipy.signal
 import scipy.sparse
+import scipy.sparse.linalg
 from jax.experimental import sparse
 
 from randprox_jax import operators as op
@@ -112,6 +113,7 @@ GROUPS = [[0, 1, 2], [2, 3], [1, 3, 3]]
 EDGES = np.array([[0, 1], [2, 1], [3, 3], [0, 3], [0, 1]])
 MASK = np.array([[True, False, True], [False, True, True]])
 SPARSE = thinned(real(5, 4))
+COMPLEX = SPARSE + 1j * SPARSE[::-1]
 TREE = {"intercept": real(), "w": real(4)}
 ORTHOGONAL = "exact frame isometry diagonalized"
 # fmt: off
@@ -167,6 +169,10 @@ CASES = [
     Case("function", lambda w: op.FromFunction(lambda x: w * jnp.cumsum(x) + x.conj(), w),
          lambda x, w: w * np.cumsum(x) + x.conj(), cplx(3), "", cplx(3)),
     Case("Lineax", lineax_function, lambda x, A: (A @ x, x[0]), real(4), "", real(2, 4)),
+    Case("LinearOperator", lambda _: op.as_operator(scipy.sparse.linalg.aslinearoperator(COMPLEX)),
+         lambda x, _: COMPLEX @ x, np.arange(8.0).reshape(4, 2) + 1j),
+    Case("reshape", lambda _: op.Reshape((2, 3), (3, -1)), lambda x, _: x.reshape(3, 2, 2),
+         np.arange(12.0).reshape(2, 3, 2), f"entries {ORTHOGONAL}"),
     Case("intercept",
          lambda A: A @ op.Part("w", TREE) + op.Replicate(3) @ op.Part("intercept", TREE),
          lambda x, A: A @ x["w"] + x["intercept"], TREE, "rows entries", real(3, 4)),
