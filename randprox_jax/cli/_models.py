@@ -3,9 +3,6 @@
 import argparse
 from typing import Any
 
-import numpy as np
-import scipy.sparse
-
 from .. import io, models
 from ..io import SAMPLE_FORMATS
 from ..problem import Problem
@@ -94,13 +91,6 @@ def build_problem(samples: io.Samples, options: argparse.Namespace) -> Problem:
     if options.model in _CLASSIFIERS:
         classifier = models.svm if options.model == "svm" else models.logistic_regression
         return classifier(A, b, **weights, intercept=options.intercept)
-    if options.model == "fused-lasso" and len(samples.features) < 2:
-        raise ValueError(f"{options.file}: There is one feature, and a fused lasso needs two.")
-    if options.intercept:
-        ones, is_penalized = np.ones((len(b), 1)), np.append(np.ones(len(samples.features)), 0)
-        A = np.hstack([A, ones]) if isinstance(A, np.ndarray) else scipy.sparse.hstack([A, ones])
-        for name in [name for name, weight in weights.items() if weight]:
-            weights[name] *= is_penalized[1:] if name == "fusion" else is_penalized
     if options.model == "lasso":
-        return models.lasso(A, b, weights["l1"])
-    return models.fused_lasso(A, b, weights["l1"], weights["fusion"])
+        return models.lasso(A, b, weights["l1"], options.intercept)
+    return models.fused_lasso(A, b, weights["l1"], weights["fusion"], options.intercept)

@@ -49,10 +49,7 @@ class Program:
     def problem(self) -> Problem:
         """The problem to solve. If `maximize` is true, its objective is the negative of this."""
         sign = -1.0 if self.maximize else 1.0
-        rows = self.A, self.lower, self.upper
-        if not self.constraints:
-            rows = np.zeros((1, len(self.q))), np.array([-np.inf]), np.array([np.inf])
-        rest = sign * self.q, *rows, self.bounds, sign * self.offset
+        rest = sign * self.q, self.A, self.lower, self.upper, self.bounds, sign * self.offset
         if self.P is None:
             return models.linear_program(*rest)
         return models.quadratic_program(sign * self.P, *rest)

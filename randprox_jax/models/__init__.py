@@ -1,6 +1,10 @@
-"""Ready-made problems. Each is a few lines over `functions` and `operators`."""
+"""Ready-made problems. Each is a few lines over `functions` and `operators`.
 
-from ._classification import logistic_regression, svm
+Every regression and classifier takes `intercept`, which appends an unpenalized constant to x, and
+`sample_weight`, which multiplies each sample's loss.
+"""
+
+from ._classification import logistic_regression, multinomial_regression, svm
 from ._federated import federated_learning, personalized_federated_learning
 from ._imaging import (
     matrix_completion,
@@ -10,6 +14,7 @@ from ._imaging import (
     tv_denoising,
     tv_inpainting,
 )
+from ._losses import graphical_lasso, huber_regression, poisson_regression, quantile_regression
 from ._programs import (
     constrained_least_squares,
     intersection_projection,
@@ -18,6 +23,7 @@ from ._programs import (
 )
 from ._regression import (
     dantzig_selector,
+    elastic_net,
     fused_lasso,
     group_lasso,
     lasso,
@@ -30,18 +36,24 @@ from ._regression import (
 __all__ = [
     "constrained_least_squares",
     "dantzig_selector",
+    "elastic_net",
     "federated_learning",
     "fused_lasso",
+    "graphical_lasso",
     "group_lasso",
+    "huber_regression",
     "intersection_projection",
     "lasso",
     "linear_program",
     "logistic_regression",
     "matrix_completion",
+    "multinomial_regression",
     "overlapping_group_lasso",
     "pca_lasso",
     "personalized_federated_learning",
+    "poisson_regression",
     "quadratic_program",
+    "quantile_regression",
     "square_root_lasso",
     "svm",
     "tgv_denoising",

@@ -1,57 +1,79 @@
-"""Linear classifiers. The loss is the term h, so each sample is a block that can be drawn."""
+"""Linear classifiers. The loss is a sum over the rows of one matrix, so samples can be drawn."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
-from .. import functions as fn, operators as op
+from .. import functions as fn
+from .._core.checks import is_concrete, require_count
 from .._core.dtypes import as_inexact
 from .._core.types import Numbers
-from ..operators import Dense, Entries, Sparse, array_module
 from ..problem import Problem
-from ._arguments import Matrix, columns, is_left_out
+from ._arguments import Matrix
+from ._design import Design
+from ._likelihoods import SoftmaxLoss
 
 
 def logistic_regression(
-    A: Matrix, labels: Numbers, l2: Numbers = 0, l1: Numbers = 0, intercept: bool = False
+    A: Matrix,
+    labels: Numbers,
+    l2: Numbers = 0,
+    l1: Numbers = 0,
+    intercept: bool = False,
+    *,
+    sample_weight: Numbers | None = None,
 ) -> Problem:
     """sum of log(1 + exp(-labels * (Aw + c))) + l2 |w|^2 / 2 + l1 |w|_1, for labels -1 and 1.
 
     With `intercept`, x is w followed by c. Without, x is w and c is 0.
     """
-    K = _with_ones(op.as_operator(A)) if intercept else A
-    f = None if is_left_out(l2) else fn.SquaredNorm(_weights("l2", l2, K, intercept))
-    g = None if is_left_out(l1) else fn.L1Norm(_weights("l1", l1, K, intercept))
-    return Problem(f, g, fn.Logistic(labels), K)
+    data = Design.of(A, labels, intercept, sample_weight)
+    return Problem(data.l2(l2), data.l1(l1), fn.Logistic(labels, data.loss_weight), data.K)
 
 
-def svm(A: Matrix, labels: Numbers, l2: ArrayLike, intercept: bool = False) -> Problem:
+def svm(
+    A: Matrix,
+    labels: Numbers,
+    l2: ArrayLike,
+    intercept: bool = False,
+    *,
+    sample_weight: Numbers | None = None,
+) -> Problem:
     """sum of max(0, 1 - labels * (Aw + c)) + l2 |w|^2 / 2, for labels -1 and 1.
 
     With `intercept`, x is w followed by c. Without, x is w and c is 0.
     """
-    K = _with_ones(op.as_operator(A)) if intercept else A
-    return Problem(f=fn.SquaredNorm(_weights("l2", l2, K, intercept)), h=fn.Hinge(labels), K=K)
+    data = Design.of(A, labels, intercept, sample_weight)
+    ridge = fn.SquaredNorm(data.penalty("l2", l2))
+    return Problem(f=ridge, h=fn.Hinge(labels, data.loss_weight), K=data.K)
 
 
-def _weights(name: str, weight: Numbers, K: Matrix, intercept: bool) -> Numbers:
-    """A penalty's weight on each entry of x, which is 0 on an intercept."""
-    if not intercept:
-        return weight
-    weight, width = as_inexact(weight), columns(K) - 1
-    if jnp.shape(weight) not in ((), (width,)):
-        raise ValueError(f"{name} must be one number or {width}, got shape {jnp.shape(weight)}")
-    return jnp.pad(jnp.broadcast_to(weight, width), (0, 1))
+def multinomial_regression(
+    A: Matrix,
+    labels: ArrayLike,
+    l2: Numbers = 0,
+    l1: Numbers = 0,
+    intercept: bool = False,
+    *,
+    sample_weight: Numbers | None = None,
+    classes: int | None = None,
+) -> Problem:
+    """-sum of log(softmax(AW + c)[i, labels[i]]) + l2 |W|^2 / 2 + l1 |W|_1, for labels 0, 1, ...
 
-
-def _with_ones(A: op.Operator) -> op.Operator:
-    """The matrix with a last column of ones, as dense or as sparse as it was."""
-    if isinstance(A, Dense):
-        return Dense(jnp.pad(A.matrix, ((0, 0), (0, 1)), constant_values=1))
-    A = A.as_sparse(A.domain())
-    (height, width), xp = A.shape, array_module(A.row_indices, A.column_indices)
-    entries = Entries.of(
-        jnp.pad(A.values, (0, height), constant_values=1),
-        xp.concatenate([xp.asarray(A.row_indices), xp.arange(height)]),
-        xp.concatenate([xp.asarray(A.column_indices), xp.full(height, width)]),
-    )
-    return Sparse.from_entries(entries, (height, width + 1))
+    x has a column for each class, and with `intercept` a last row c. Adding one number to all of c
+    changes nothing. `classes` is their number, which must be given if the labels are traced.
+    """
+    if classes is None:
+        if not is_concrete(labels):
+            raise ValueError("The labels are traced, so give the number of `classes`.")
+        classes = int(np.max(labels)) + 1
+    classes = require_count("classes", classes, 2)
+    with jax.ensure_compile_time_eval():
+        if (labels := jnp.asarray(labels)).ndim != 1:
+            raise ValueError(f"labels must be a vector of classes, got shape {labels.shape}")
+        targets = as_inexact(labels[:, None] == jnp.arange(classes)[None])
+    data = Design.of(A, targets, intercept, sample_weight)
+    f = fn.Composed(SoftmaxLoss(targets, as_inexact(data.loss_weight)), data.K)
+    ridge = data.l2(l2)
+    return Problem(f if ridge is None else f + ridge, data.l1(l1))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from jaxtyping import ArrayLike
 
 from .. import functions as fn
@@ -12,6 +13,7 @@ from .._core.dtypes import as_inexact
 from .._core.types import Constant, Numbers, Scalar, Vector
 from ..problem import Problem
 from ._arguments import Matrix, is_left_out
+from ._design import Design
 
 Bounds = tuple[Numbers | None, Numbers | None]
 
@@ -27,7 +29,7 @@ def quadratic_program(
 ) -> Problem:
     """x'Px / 2 + q.x + offset, subject to lower <= Ax <= upper and bounds[0] <= x <= bounds[1].
 
-    A bound may be infinite or None.
+    A bound may be infinite or None, and A may have no rows.
     """
     return _program(fn.Quadratic(P, q), A, (lower, upper), bounds, offset)
 
@@ -42,14 +44,23 @@ def linear_program(
 ) -> Problem:
     """c.x + offset, subject to lower <= Ax <= upper and bounds[0] <= x <= bounds[1].
 
-    A bound may be infinite or None. Without `bounds`, x is free.
+    A bound may be infinite or None, and A may have no rows. Without `bounds`, x is free.
     """
     return _program(fn.Linear(c), A, (lower, upper), bounds, offset)
 
 
-def constrained_least_squares(A: Matrix, b: Numbers, C: Matrix, d: Numbers) -> Problem:
-    """|Ax - b|^2 / 2, subject to Cx = d."""
-    return Problem(f=fn.LeastSquares(A, b), h=fn.Point(d), K=C)
+def constrained_least_squares(
+    A: Matrix,
+    b: Numbers,
+    C: Matrix,
+    d: Numbers,
+    intercept: bool = False,
+    *,
+    sample_weight: Numbers | None = None,
+) -> Problem:
+    """|Ax - b|^2 / 2, subject to Cx = d. An intercept is the last entry of x, and is free."""
+    data = Design.of(A, b, intercept, sample_weight)
+    return Problem(f=data.least_squares(b), h=fn.Point(d), K=data.on_w(C))
 
 
 def intersection_projection(point: Numbers, sets: Sequence[fn.Function]) -> Problem:
@@ -61,7 +72,17 @@ def _program(
     cost: fn.Function, A: Matrix, rows: Bounds, bounds: Bounds | None, offset: ArrayLike
 ) -> Problem:
     f = cost if is_left_out(offset) else cost + Offset(as_inexact(offset))
-    return Problem(f, None if bounds is None else _box(*_as_pair(bounds)), _box(*rows), A)
+    g = None if bounds is None else _box(*_as_pair(bounds))
+    if not _has_rows(A):
+        if any(np.size(side) > 0 and np.ndim(side) > 0 for side in rows):
+            raise ValueError("A has no rows, so lower and upper must be empty or None.")
+        return Problem(f, g)
+    return Problem(f, g, _box(*rows), A)
+
+
+def _has_rows(A: Matrix) -> bool:
+    shape = (len(A),) if isinstance(A, list) else getattr(A, "shape", ())
+    return tuple(shape[:1]) != (0,)
 
 
 def _as_pair(bounds: Any) -> Bounds:

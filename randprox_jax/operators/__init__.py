@@ -46,7 +46,7 @@ from ._linalg._symmetric import (
     lowest_eigenvalue_found as lowest_eigenvalue_found,
     symmetric_part as symmetric_part,
 )
-from ._reshape import Reshape
+from ._reshape import AxisLast as AxisLast, Reshape
 from ._selection import Select, SelectGroups, Selection as Selection
 from ._shapes import (
     as_indices as as_indices,

@@ -162,6 +162,65 @@ def linear_program(A, b):
     return model, c @ x - 3, [A @ x >= -1, A @ x <= upper, x >= 0]
 
 
+def _weights(b):
+    return np.arange(len(b)) % 4 * 0.75
+
+
+def _linear_model(A, b):
+    """The options, the weights, w, and the predictions of a model with weights and an intercept."""
+    w, weights = _unknown(A), _weights(b)
+    return {"intercept": True, "sample_weight": weights}, weights, w, A @ w + cp.Variable()
+
+
+@twin
+def elastic_net(A, b):
+    options, weights, w, fit = _linear_model(A, b)
+    objective = weights @ cp.square(fit - b) / 2 + cp.sum_squares(w) + 1.5 * cp.norm1(w)
+    return models.elastic_net(A, b, 2.0, 1.5, **options), objective, []
+
+
+@twin
+def poisson_regression(A, b):
+    (options, weights, w, fit), counts = _linear_model(A, b), np.round(2 * abs(b + 0.5))
+    loss = weights @ (cp.exp(fit) - cp.multiply(counts, fit))
+    penalty = 0.7 * cp.sum_squares(w) / 2 + 0.4 * cp.norm1(w)
+    return models.poisson_regression(A, counts, 0.7, 0.4, **options), loss + penalty, []
+
+
+@twin
+def quantile_regression(A, b):
+    options, weights, w, fit = _linear_model(A, b)
+    objective = weights @ cp.maximum(0.8 * (b - fit), 0.2 * (fit - b)) + 0.4 * cp.norm1(w)
+    return models.quantile_regression(A, b, 0.8, l1=0.4, **options), objective, []
+
+
+@twin
+def huber_regression(A, b):
+    options, weights, w, fit = _linear_model(A, b)
+    objective = weights @ cp.huber(fit - b, 0.3) / 2 + 0.7 * cp.sum_squares(w) / 2
+    model = models.huber_regression(scipy.sparse.csr_array(A), b, 0.3, 0.7, **options)
+    return model, objective, []
+
+
+@twin
+def multinomial_regression(A, b):
+    W, weights = cp.Variable((A.shape[1], 3)), _weights(b)
+    labels = np.argsort(np.argsort(b, kind="stable")) * 3 // len(b)
+    fit = A @ W + np.ones((len(b), 1)) @ cp.Variable((1, 3))
+    losses = cp.log_sum_exp(fit, axis=1) - cp.sum(cp.multiply(np.eye(3)[labels], fit), axis=1)
+    objective = weights @ losses + 0.7 * cp.sum_squares(W) / 2 + 0.4 * cp.sum(cp.abs(W))
+    model = models.multinomial_regression(A, labels, 0.7, 0.4, True, sample_weight=weights)
+    return model, objective, []
+
+
+@twin
+def graphical_lasso():
+    X, covariance = cp.Variable((5, 5), symmetric=True), np.cov(IMAGE.T) * 10
+    penalty = 0.3 * cp.sum(cp.multiply(1 - np.eye(5), cp.abs(X)))
+    objective = cp.trace(covariance @ X) - cp.log_det(X) + penalty
+    return models.graphical_lasso(covariance, 0.3), objective, []
+
+
 def _clients(A, b):
     rows = len(A) // 3 * 3
     return A[:rows].reshape(3, -1, A.shape[1]), b[:rows].reshape(3, -1)
@@ -230,6 +289,14 @@ def tgv_denoising():
     second = _norm21(rows.T @ down, right @ columns, (rows.T @ right + down @ columns) / 2**0.5)
     objective = cp.sum_squares(y - IMAGE) / 2 + 0.1 * first + 0.08 * second
     return models.tgv_denoising(IMAGE, 0.1, 0.08), objective, []
+
+
+@twin
+def tv_denoising_in_color():
+    image, planes = np.stack([IMAGE, IMAGE**2]), [cp.Variable(IMAGE.shape) for _ in range(2)]
+    misfit = sum(cp.sum_squares(x - own) for x, own in zip(planes, image, strict=True)) / 2
+    variation = _norm21(*(part for x in planes for part in _differences(x)))
+    return models.tv_denoising(image, 0.1, channel_axis=0), misfit + 0.1 * variation, []
 
 
 @twin

@@ -173,6 +173,8 @@ CASES = [
          lambda x, _: COMPLEX @ x, np.arange(8.0).reshape(4, 2) + 1j),
     Case("reshape", lambda _: op.Reshape((2, 3), (3, -1)), lambda x, _: x.reshape(3, 2, 2),
          np.arange(12.0).reshape(2, 3, 2), f"entries {ORTHOGONAL}"),
+    Case("axis last", lambda _: op.AxisLast((2, 3, 2), 0), lambda x, _: np.moveaxis(x, 0, -1),
+         np.arange(12.0).reshape(2, 3, 2), f"entries {ORTHOGONAL}"),
     Case("intercept",
          lambda A: A @ op.Part("w", TREE) + op.Replicate(3) @ op.Part("intercept", TREE),
          lambda x, A: A @ x["w"] + x["intercept"], TREE, "rows entries", real(3, 4)),
