@@ -12,6 +12,8 @@ from .._core.checks import Requirement, nonnegative
 from .._core.shapes import like_of
 from .._core.types import Constant, Like, Scalar, Step
 
+_LARGEST_EXPONENT = 80
+
 
 class PoissonLoss(fn.Function):
     """sum of weight_i (exp(x_i) - counts_i x_i)."""
@@ -25,7 +27,7 @@ class PoissonLoss(fn.Function):
 
     def _mean(self, x: Array) -> Array:
         # Nothing keeps a sample without weight from overflowing.
-        return jnp.exp(jnp.where(self.weight == 0, jnp.minimum(x, 80), x))
+        return jnp.exp(jnp.where(self.weight == 0, jnp.minimum(x, _LARGEST_EXPONENT), x))
 
     def __call__(self, x: Array) -> Scalar:
         return jnp.sum(self.weight * (self._mean(x) - self.counts * x))
@@ -36,7 +38,10 @@ class PoissonLoss(fn.Function):
     def prox(self, v: Array, step: Step = 1.0) -> Array:
         step = jnp.broadcast_to(step * self.weight, v.shape)
         # The conjugate of the negative entropy is exp(x - 1).
-        return fn.NegativeEntropy().conjugate().prox(v + step * self.counts, step * math.e)
+        moved = fn.NegativeEntropy().conjugate().prox(v + step * self.counts, step * math.e)
+        mean = jnp.exp(jnp.minimum(v, _LARGEST_EXPONENT))
+        # The first is v too, but with the right derivative in a weight of 0.
+        return jnp.where(step == 0, v - step * (mean - self.counts), moved)
 
     @property
     def is_smooth(self) -> bool:
