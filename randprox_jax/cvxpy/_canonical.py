@@ -168,10 +168,8 @@ class Canonical:
             raise ValueError(
                 f"{variable} is neither a variable of the problem nor one of its duals."
             )
-        real, imaginary = (
-            _Gather.matching(lambda v, part=part: part(read(v)), size, str(variable))
-            for part in (np.real, np.imag)
-        )
+        real = _Gather.matching(lambda v: read(v).real, size, str(variable))
+        imaginary = _Gather.matching(lambda v: read(v).imag, size, str(variable))
 
         def output(x: Array, u: Any) -> Array:
             source = self.cones.duals(u, x.dtype) if owners else x

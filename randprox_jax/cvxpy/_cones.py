@@ -24,10 +24,10 @@ _DENSE_SHARE = 0.25
 class ConeFormat(ConicSolver):
     """What CVXPY is told of the form that `Cones` reads."""
 
-    SUPPORTED_CONSTRAINTS = (Zero, NonNeg, SOC, SvecPSD, ExpCone, PowCone3D)
-    EXP_CONE_ORDER = (0, 1, 2)
-    PSD_TRIANGLE_KIND = TriangleKind.UPPER
-    PSD_SQRT2_SCALING = True
+    SUPPORTED_CONSTRAINTS: Any = (Zero, NonNeg, SOC, SvecPSD, ExpCone, PowCone3D)
+    EXP_CONE_ORDER: Any = (0, 1, 2)
+    PSD_TRIANGLE_KIND: Any = TriangleKind.UPPER
+    PSD_SQRT2_SCALING: Any = True
 
     def name(self) -> str:
         return "RANDPROX_JAX"
@@ -67,7 +67,7 @@ class Cones:
         self, P: Entries | None, q: Any, A: Entries, b: Any, g: fn.Function | None = None
     ) -> Problem:
         """The places of the entries must be known, and their values may be traced."""
-        h, K = [], []
+        h, K = list[fn.Function](), []
         for term in self._terms:
             shift = -term.scales.astype(b.dtype) * b[term.rows]
             if term.cone is None:
@@ -150,7 +150,7 @@ def _matrix(entries: Entries, shape: tuple[int, int]) -> op.Operator:
     if len(values) >= _DENSE_SHARE * math.prod(shape):
         return Dense(scattered(values, tuple(places), shape))
     if not len(values):
-        entries = Entries(np.zeros(1, values.dtype), np.zeros(1, int), np.zeros(1, int))
+        entries = Entries(jnp.zeros(1, values.dtype), np.zeros(1, int), np.zeros(1, int))
     return Sparse.from_entries(entries, shape)
 
 

@@ -40,11 +40,13 @@ class Design:
         K = op.as_operator(A)
         if not intercept and sample_weight is None:
             return cls(K, False, None)
-        image = K.image(K.domain())
-        if getattr(image, "ndim", None) != 1 or (intercept and K.domain().ndim != 1):
+        like = K.domain()
+        image = None if like is None else K.image(like)
+        sides = (like, image) if intercept else (image,)
+        if image is None or any(getattr(side, "ndim", None) != 1 for side in sides):
             raise ValueError(
                 "With an intercept or sample weights, A must map vectors to vectors, got one "
-                f"from shape {describe(K.domain())} to {describe(image)}. `Reshape` flattens them."
+                f"from shape {describe(like)} to {describe(image)}. `Reshape` flattens them."
             )
         weight = None if sample_weight is None else _sample_weight(sample_weight, len(image))
         K = _with_ones(K, len(image)) if intercept else K

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .. import functions as fn
+from .._core.checks import is_valid
 from .._core.dtypes import as_inexact
 from .._core.types import Numbers
 from ..problem import Problem
@@ -40,10 +41,13 @@ def quantile_regression(
 ) -> Problem:
     """sum of Pinball(quantile)(b - Aw - c) + l2 |w|^2 / 2 + l1 |w|_1."""
     data = Design.of(A, b, intercept, sample_weight)
-    K, b = data.scaled(b, 1)
+    quantile = fn.Pinball(quantile).quantile
     # The loss of Aw + c - b has the two slopes exchanged.
-    loss = fn.Pinball(1 - fn.Pinball(quantile).quantile)
-    return Problem(data.l2(l2), data.l1(l1), fn.Translated(loss, b), K)
+    loss: fn.Function = fn.Pinball(1 - quantile)
+    if data.weight is not None:
+        tilt = jnp.where(is_valid(loss), 0.5 - quantile, jnp.nan)
+        loss = fn.L1Norm(data.loss_weight / 2) + fn.Linear(data.loss_weight * tilt)
+    return Problem(data.l2(l2), data.l1(l1), fn.Translated(loss, b), data.K)
 
 
 def huber_regression(
@@ -65,7 +69,7 @@ def huber_regression(
     return Problem(data.l2(l2), data.l1(l1), fn.Translated(loss, b), K)
 
 
-def graphical_lasso(covariance: ArrayLike, weight: Numbers) -> Problem:
+def graphical_lasso(covariance: Numbers, weight: Numbers) -> Problem:
     """<covariance, X> - log det(X) + weight sum of |X[i, j]| off the diagonal.
 
     X is the inverse covariance, with exact zeros.
@@ -73,5 +77,5 @@ def graphical_lasso(covariance: ArrayLike, weight: Numbers) -> Problem:
     covariance = as_inexact(covariance)
     if covariance.ndim != 2 or len(covariance) != covariance.shape[1]:
         raise ValueError(f"covariance must be a square matrix, got shape {covariance.shape}")
-    penalty = fn.L1Norm(fn.L1Norm(weight).weight * ~np.eye(len(covariance), dtype=bool))
+    penalty = fn.L1Norm(fn.L1Norm(weight).weight * (np.eye(len(covariance)) == 0))
     return Problem(fn.Linear((covariance + covariance.T.conj()) / 2), penalty, fn.NegativeLogDet())

@@ -74,7 +74,7 @@ def _program(
     f = cost if is_left_out(offset) else cost + Offset(as_inexact(offset))
     g = None if bounds is None else _box(*_as_pair(bounds))
     if not _has_rows(A):
-        if any(np.size(side) > 0 and np.ndim(side) > 0 for side in rows):
+        if any(np.ndim(side) and np.size(side) for side in rows if side is not None):
             raise ValueError("A has no rows, so lower and upper must be empty or None.")
         return Problem(f, g)
     return Problem(f, g, _box(*rows), A)

@@ -170,7 +170,8 @@ def tv_l1_regression(
     With `intercept`, x is the pair of the image and c.
     """
     ravel = op.Reshape(shape, -1)
-    K, slopes = op.as_operator(A) @ ravel, op.Gradient(shape)
+    K = op.as_operator(A) @ ravel
+    slopes: op.Operator = op.Gradient(shape)
     data = Design.of(K, b, False, sample_weight)
     if intercept:
         like = (array_like(*ravel.shape), array_like())

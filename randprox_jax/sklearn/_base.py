@@ -31,6 +31,9 @@ class Estimator(BaseEstimator, abc.ABC):
 
     tol: float
     max_iter: int | None
+    coef_: Any
+    intercept_: Any
+    n_iter_: Any
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to dense or sparse X, in float64."""
@@ -65,7 +68,7 @@ class Estimator(BaseEstimator, abc.ABC):
         solution = solve(
             problem,
             key=key,
-            x0=start if np.shape(start) == problem.like.shape else None,
+            x0=start if getattr(start, "shape", None) == problem.like.shape else None,
             rtol=self.tol,
             max_steps=self.max_iter,
             progress=bool(getattr(self, "verbose", False)),

@@ -68,12 +68,10 @@ class LassoCV(RegressorMixin, Estimator, LinearModel):
             return np.sort(np.asarray(self.alphas, np.float64))[::-1]
         mean = np.average(y, weights=weights) if self.fit_intercept else 0
         slopes = X.T @ (weights * (y - mean)) / weights.sum()
-        largest, least = (
-            np.max(slopes if self.positive else abs(slopes)),
-            np.finfo(float).resolution,
-        )
-        ends = (largest, largest * self.eps) if largest > least else (least, least)
-        return np.geomspace(*ends, int(self.alphas))
+        largest, least = float(np.max(slopes if self.positive else abs(slopes))), 1e-15
+        if largest <= least:
+            return np.full(int(self.alphas), least)
+        return np.geomspace(largest, largest * self.eps, int(self.alphas))
 
     def _path(
         self, X: Any, y: np.ndarray, weights: np.ndarray, alphas: Any
@@ -81,7 +79,7 @@ class LassoCV(RegressorMixin, Estimator, LinearModel):
         """A row for each alpha, each started from the one before; and the steps of the last."""
         X, rows, x = as_operator(X), [], None
         for alpha in alphas:
-            l1 = np.asarray(alpha * weights.sum())
+            l1 = alpha * weights.sum()
             x, steps = self._solve(
                 elastic_net(X, y, weights, 0, l1, self.fit_intercept, self.positive), x
             )

@@ -124,11 +124,28 @@ def test_bad_input_is_named(build, words):
 def test_a_traced_negative_weight_is_no_success():
     @jax.jit
     def succeeds(weights):
-        problem = models.quantile_regression(A, B, sample_weight=weights)
+        problem = models.square_root_lasso(A, B, 0.1, sample_weight=weights)
         return rp.solve(problem, throw=False).success
 
     assert succeeds(REPEATS + 1.0)
     assert not succeeds(REPEATS - 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["poisson_regression", "quantile_regression"])
+def test_the_derivative_in_a_weight_of_zero_is_that_of_adding_the_sample(name):
+    targets, *rest = LINEAR[name]
+
+    @jax.jit
+    @jax.value_and_grad
+    def fitted(weight):
+        weights = REPEATS + weight * (REPEATS == 0)
+        problem = getattr(models, name)(A, targets, *rest[:-2], 9.0, sample_weight=weights)
+        return rp.solve(problem, rtol=1e-11).x @ W
+
+    at_zero, slope = fitted(0.0)
+    assert abs(slope) > 1e-3
+    assert_allclose(slope, (fitted(1e-5)[0] - at_zero) / 1e-5, rtol=1e-3)
 
 
 IMAGE, POINT = random.normal(size=(2, 4, 5))
