@@ -115,13 +115,16 @@ def geometric_program():
 @pytest.mark.parametrize(
     "make",
     [
-        *(
-            pytest.param(own, marks=slow)
-            for own in (least_deviations, quadratic_program, portfolio)
-        ),
+        pytest.param(quadratic_program, marks=slow),
         *(
             pytest.param(own, marks=pytest.mark.exhaustive)
-            for own in (nearest_correlation, bounded_softmax, geometric_program)
+            for own in (
+                least_deviations,
+                portfolio,
+                nearest_correlation,
+                bounded_softmax,
+                geometric_program,
+            )
         ),
     ],
 )
@@ -143,7 +146,7 @@ def test_values_and_gradients_are_those_of_cvxpylayers(make):
         assert_allclose(own, theirs, rtol=1e-4, atol=1e-5, strict=True)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_symmetric_diagonal_and_complex_parameters_and_variables():
     P, D, w = (
         cp.Parameter((3, 3), PSD=True),

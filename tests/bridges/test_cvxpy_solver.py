@@ -51,7 +51,7 @@ def values(problem):
     "make",
     [
         quadratic,
-        *(pytest.param(own, marks=pytest.mark.slow) for own in (every_cone, unconstrained)),
+        *(pytest.param(own, marks=pytest.mark.exhaustive) for own in (every_cone, unconstrained)),
     ],
 )
 def test_values_and_duals_are_those_of_clarabel(make):

@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import check_estimator, estimator_checks_gen
 from randprox_jax import sklearn as ours
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
-slow = pytest.mark.slow
+slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 DIABETES, WINE = load_diabetes(return_X_y=True, scaled=False), load_wine(return_X_y=True)
 TWO_WINES = WINE[0], np.where(WINE[1] == 1, "second", "other")
 TIGHT = {"tol": 1e-13, "max_iter": 10**6}
@@ -35,7 +35,7 @@ def original(name):
     return getattr(svm if name == "LinearSVC" else linear_model, name, None)
 
 
-def case(name, data, options, precise, marks=slow, sparse=False):
+def case(name, data, options, precise, marks=exhaustive, sparse=False):
     label = "-".join([name, *options, *["sparse"] * sparse])
     return pytest.param(name, data, options, precise, sparse, marks=marks, id=label)
 
@@ -46,11 +46,11 @@ def case(name, data, options, precise, marks=slow, sparse=False):
         case("Lasso", DIABETES, {"alpha": 5.0}, TIGHT, marks=()),
         case("Lasso", DIABETES, {"positive": True}, TIGHT, sparse=True),
         case("ElasticNet", DIABETES, {"l1_ratio": 0.7, "fit_intercept": False}, TIGHT),
-        case("LassoCV", DIABETES, {"alphas": 8, "cv": 3}, TIGHT),
+        case("LassoCV", DIABETES, {"alphas": 8, "cv": 3}, TIGHT, marks=slow),
         case("QuantileRegressor", DIABETES, {"quantile": 0.8, "alpha": 0.05}, {}),
         case("PoissonRegressor", DIABETES, {"alpha": 0.3}, NEWTON),
         case("LogisticRegression", TWO_WINES, {"C": 3, "class_weight": "balanced"}, NEWTON),
-        case("LogisticRegression", WINE, {"C": 0.5}, NEWTON, sparse=True),
+        case("LogisticRegression", WINE, {"C": 0.5}, NEWTON, marks=slow, sparse=True),
         case("LinearSVC", WINE, {"class_weight": {0: 2, 2: 0.5}, "intercept_scaling": 3}, TIGHT),
     ],
 )
@@ -112,7 +112,7 @@ TWINS = {
 }
 
 
-@slow
+@exhaustive
 @pytest.mark.parametrize("name", TWINS)
 def test_the_objective_is_that_of_cvxpy(name):
     estimator, (X, y), objective = TWINS[name]
@@ -175,7 +175,7 @@ def test_the_parameters_and_the_checks_are_those_of_scikit_learn(name):
         assert changed <= {"tol", "max_iter"}
 
 
-@pytest.mark.exhaustive
+@exhaustive
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ours.__all__)
 def test_check_estimator(name):
