@@ -15,7 +15,7 @@ from .gradients import Exact
 from .operators import Operator, Stack
 from .problem import Blocks, Problem
 from .randomizers import Identity, Randomizer
-from .solvers import RandProx, _kernel
+from .solvers import RandProx, RandProxState as KernelState, RandProxStepper
 
 if TYPE_CHECKING:
     import optax
@@ -115,7 +115,7 @@ def randprox(
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         rate = _checked_rate(rate).astype(problem.dtype)
         gamma = jnp.where(rate == 0, 1, rate)
-        stepper = _kernel.RandProxStepper(
+        stepper = RandProxStepper(
             problem=problem,
             conjugate=dtypes.with_precision(conjugate, problem.dtype),
             randomizer=randomizer_in(state, problem),
@@ -130,7 +130,7 @@ def randprox(
         if own_key.dtype == jnp.uint32:
             own_key = jax.random.wrap_key_data(own_key, impl=jax.random.key_impl(first_key))
         new = stepper.step(
-            _kernel.RandProxState(moved, state.u, state.v, ()),
+            KernelState(moved, state.u, state.v, ()),
             jax.random.fold_in(own_key, state.count),
         )
         x, u, v = tree.where(rate == 0, (params, state.u, state.v), (new.x, new.u, new.v))

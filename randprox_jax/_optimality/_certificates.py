@@ -20,14 +20,23 @@ from ._check import Trial
 def proofs(
     problem: Problem, trial: Trial, drift: tuple[Vector, Vector | None], gamma: Step, tau: Step
 ) -> tuple[Flag, Flag]:
-    """Whether the drift of x and u proves the problem infeasible, and whether unbounded."""
-    infeasible = unbounded = jnp.array(False)
-    if trial.u is not None and can_be_infeasible(problem):
-        z = tree.subtract(problem.K(trial.x), trial.primal.value)
-        infeasible = is_infeasible(problem, trial.x, z, drift[1], tau)
-    if can_be_unbounded(problem):
-        unbounded = is_unbounded(problem, trial.u, drift[0], gamma)
-    return infeasible, unbounded
+    """Whether the drift of x and u proves the problem infeasible, and whether unbounded.
+
+    Newton steps leap where others drift, so the point itself is tried as a direction too.
+    """
+
+    def attempt(directions: tuple[Vector, Vector | None]) -> tuple[Flag, Flag]:
+        infeasible = unbounded = jnp.array(False)
+        if trial.u is not None and can_be_infeasible(problem):
+            z = tree.subtract(problem.K(trial.x), trial.primal.value)
+            infeasible = is_infeasible(problem, trial.x, z, directions[1], tau)
+        if can_be_unbounded(problem):
+            unbounded = is_unbounded(problem, trial.u, directions[0], gamma)
+        return infeasible, unbounded
+
+    both = jax.tree.map(lambda *own: jnp.stack(own), drift, (trial.x, trial.u))
+    infeasible, unbounded = jax.lax.map(attempt, both)
+    return jnp.any(infeasible), jnp.any(unbounded)
 
 
 def can_be_infeasible(problem: Problem) -> bool:

@@ -50,11 +50,13 @@ class Iterate(NamedTuple):
     def sigmas(self) -> tuple[Step, ...]:
         return tree.scale(self.penalty, self.scales.steps)
 
-    def improved(self, lagrangian: Lagrangian) -> tuple["Iterate", Move, Scalar]:
+    def improved(
+        self, lagrangian: Lagrangian, tilt: Vector | None = None
+    ) -> tuple["Iterate", Move, Scalar]:
         """The next iterate, the step to it, and the slopes' distance from the old anchors."""
         epsilon, sigmas = dtypes.epsilon(self.x), self.sigmas
         damping = tree.scale(self.damping, self.scales.curvature)
-        move = lagrangian.newton_step(self.x, self.anchors, sigmas, damping)
+        move = lagrangian.newton_step(self.x, self.anchors, sigmas, damping, tilt=tilt)
         distance = constant(lagrangian.distance(move.slopes, self.anchors, sigmas))
         is_solved = move.left <= _INNER_ACCURACY**2 * distance + 4 * move.noise
         growth = jnp.where(self.inner_steps == 0, _FAST_GROWTH, _GROWTH)

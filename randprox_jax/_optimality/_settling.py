@@ -9,14 +9,18 @@ from jax import lax
 from .._core import dtypes, tree
 from .._core.sizes import energy, inverted
 from .._core.types import Flag, Index, Scalar, Step, Vector
+from ..operators import weighted
 from ..problem import Problem
 from ._lagrangian import Lagrangian
 from ._multipliers import Iterate
 from ._newton_system import Factor
+from ._splitting import Scales
 
 _MOST_STEPS = 40
 # Errors below this share of the tolerance no longer matter.
 _AIM = 1e-3
+# Without a Hessian to drown, dual steps this much longer tell rows a few ulps from a kink apart.
+_SHARPENING = 32
 
 
 class Settled(NamedTuple):
@@ -53,12 +57,15 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
     multipliers = lagrangian.multipliers(problem, x, u)
     start = Iterate.at(lagrangian, x, multipliers, epsilon ** (-1 / 3), epsilon**1.5)
     scales = start.scales
+    if problem.dtype == jnp.float32:
+        sharper = tree.scale(jnp.where(scales.has_hessian, 1, _SHARPENING), scales[:2])
+        start = start._replace(scales=(scales := Scales(*sharper, scales.has_hessian)))
     size = energy(scales.curvature, x) + tree.total(
         tree.divide(lagrangian.splitting.gradient_squares(multipliers), scales.curvature)
     )
 
     def improve(at: _Progress) -> _Progress:
-        iterate, move, distance = at.iterate.improved(lagrangian)
+        iterate, move, distance = at.iterate.improved(lagrangian, _lost(lagrangian, at.iterate.x))
         penalty = at.iterate.penalty
         # The gradient and the violation that are left, beside the tolerance or their rounding.
         aim = (_AIM * rtol) ** 2 * size + 16 * epsilon**2 * size
@@ -100,3 +107,14 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
         is_singular=end.is_singular,
         is_settled=end.excess <= jnp.clip(enough, 1, 100),
     )
+
+
+def _lost(lagrangian: Lagrangian, x: Vector) -> Vector:
+    """What the gradient of the smooth terms loses to the rounding of Kx. An offset makes it large."""
+    total = tree.zeros(x)
+    for part in lagrangian.splitting.hessians(lagrangian.splitting.images(x)):
+        if part.coupling.matrix is not None:
+            total = tree.add(
+                total, part.coupling.adjoint(weighted(part.weights, part.coupling.rounding(x)))
+            )
+    return total

@@ -74,7 +74,10 @@ class Tolerance(Checked):
         """The verdict. Terms that are only rounding beside `data_size` have vanished, and pass."""
         epsilon = dtypes.epsilon(self.rtol)
         norm, size = tree.norms(residual.terms, residual.value, residual.terms)
-        noise = residual.noise * jnp.minimum(self.rtol / default_rtol(self.rtol.dtype), 1)
+        # A point that has run off so far that its terms are all noise must not pass.
+        noise = jnp.minimum(residual.noise, size / 100) * jnp.minimum(
+            self.rtol / default_rtol(self.rtol.dtype), 1
+        )
         allowed = self.atol + self.rtol * size + noise
         floor = jnp.maximum(_SMALL_ENTRY_SHARE * self.rtol, 8 * epsilon) * size + residual.rounding
         spread = self.rtol * math.sqrt(tree.size(residual.terms))

@@ -16,7 +16,8 @@ from ._guarantee import Guarantee
 from ._licosgd import LiCoSGD
 from ._pd3o import PD3O
 from ._primal_only import DESTROY, PriLiCoSGD, RandPriLiCo
-from ._randprox import RandProx, _kernel
+from ._randprox import RandProx
+from ._randprox._kernel import RandProxState, RandProxStepper
 from ._randprox_instances import (
     ADMM,
     PDDY,
@@ -79,6 +80,8 @@ __all__ = [
     "RandProxLC",
     "RandProxMinibatch",
     "RandProxSkip",
+    "RandProxState",
+    "RandProxStepper",
     "Restarted",
     "Scaffnew",
     "SemismoothNewton",
@@ -87,7 +90,6 @@ __all__ = [
     "Stepper",
     "Then",
     "Work",
-    "_kernel",
     "accelerated_method",
     "deterministic_method",
     "dual_ascent",

@@ -35,7 +35,9 @@ def lasso_by_cvxpy(A, b):
     x, shift = cp.Variable(A.shape[1]), np.linalg.lstsq(A[:, :1].astype(float), b)[0][0]
     moved = x + shift * np.eye(A.shape[1])[0]
     residual = A.astype(float) @ x + (shift * A[:, 0].astype(float) - b)
-    cp.Problem(cp.Minimize(cp.sum_squares(residual) / 2 + cp.norm1(moved))).solve(cp.CLARABEL)
+    cp.Problem(cp.Minimize(cp.sum_squares(residual) / 2 + cp.norm1(moved))).solve(
+        cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12
+    )
     return moved.value
 
 

@@ -16,7 +16,7 @@ from ..._core.derivatives import differentiated_as
 from ..._core.flat import flat, product
 from ..._core.probes import irregular
 from ..._core.shapes import Space
-from ..._core.sizes import full, mean
+from ..._core.sizes import finite, full, mean
 from ..._core.types import Like, Vector
 from .._base import Operator
 from .._dense import Dense
@@ -94,6 +94,22 @@ class Coupling(eqx.Module):
         if self.matrix is None:
             return jnp.diag(flat(self.column_squares(weights)))
         return _gram(self.matrix, flat(full(weights, K.image(like))))
+
+    def rounding(self, x: Vector) -> Vector:
+        """What Kx loses to rounding, for a dense matrix in float32; else 0."""
+        image = self.operator(x)
+        if not isinstance(self.matrix, Dense) or dtypes.precision(x) != jnp.float32:
+            return tree.zeros(image)
+        (found, unflatten), matrix, x = ravel_pytree(image), self.matrix.matrix, flat(x)
+        # Products of 12 bits by 12 bits are exact, and so is their sum on a common grid.
+        short, short_x = (lax.reduce_precision(own, 8, 11) for own in (matrix, x))
+        products = short * short_x[None]
+        grid = jnp.ldexp(
+            jnp.float32(1), jnp.frexp(jnp.sum(abs(products), 1, keepdims=True))[1] - 22
+        )
+        coarse = jnp.round(products / grid) * grid
+        rest = (products - coarse) + short * (x - short_x)[None] + (matrix - short) * x[None]
+        return unflatten(finite((jnp.sum(coarse, 1) - found) + jnp.sum(rest, 1)))
 
 
 def _plain_gram(matrix: Dense | Sparse, weights: Array) -> Square:

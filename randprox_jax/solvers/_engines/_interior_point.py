@@ -153,5 +153,10 @@ class InteriorPoint(SecondOrder):
     def leave(self, carry: InteriorPointState) -> InteriorPointState:
         slopes = self.barrier.slopes(self.barrier.splitting.images(carry.x), carry.point.duals)
         u = multiplier(self.problem, Structure(self.problem).terms, slopes)
+        if not all(
+            term.function.is_quadratic for term in self.barrier.splitting.terms if term.is_smooth
+        ):
+            scales = constant(self.barrier).scales(*constant((carry.x, carry.point.duals)))
+            carry = dataclasses.replace(carry, steps=self._check_steps(scales))
         # The start keeps the multiplier that it was given, which may be optimal.
         return dataclasses.replace(carry, u=tree.where(carry.time > 0, u, carry.u))
