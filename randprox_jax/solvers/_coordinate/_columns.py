@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._core.types import Index
+from ..._core.types import Index, Indices
 from ..._core.xla.batching import true_unless_batched
 from ..._core.xla.tables import entry, with_entry
 from ._flat import Flat, read
@@ -27,10 +27,14 @@ _STRIDE = 8
 
 
 class Pick(NamedTuple):
-    """One column. `by_mask` finds it by masking the whole matrix, which has a reverse mode."""
+    """One column. `by_mask` finds it by masking the whole matrix, which has a reverse mode.
+
+    It is not `present` if it only fills a batch whose blocks differ in size.
+    """
 
     column: Index
     by_mask: bool = False
+    present: Array | bool = True
 
 
 class Entry(NamedTuple):
@@ -94,6 +98,23 @@ class Columns(eqx.Module):
     def length(self, index: Index) -> Index | int:
         """The number of entries that a column stores."""
 
+    @abc.abstractmethod
+    def leaders(self, labels: Indices) -> Indices:
+        """For each place, the first one in the same row whose column has the same label."""
+
+    def block_gram(self, leaders: Indices, weights: Array) -> Callable[[Flat], Flat]:
+        """x -> the products K_i' W K_i x_i, for the blocks K_i of columns that share leaders.
+
+        The weights are laid out like the values, and are equal where the leaders are.
+        """
+
+        def apply(x: Flat) -> Flat:
+            terms = self.map(lambda e: e.value * read(x, e.column))
+            images = jax.ops.segment_sum(terms, leaders, len(leaders))
+            return self.column_sums(self.values * weights * images[leaders])
+
+        return apply
+
     def times(self, x: Flat) -> Flat:
         """The product of the matrix with x."""
         return self.row_sums(self.map(lambda e: e.value * read(x, e.column)))
@@ -112,7 +133,8 @@ class DenseColumns(Columns):
     values: Float[Array, "columns rows"]
 
     def fold(self, pick: Pick, visit: Callable[[Carry, Entry], Carry], carry: Carry) -> Carry:
-        return visit(carry, Entry(entry(self.values, pick.column), None, pick.column, pick.column))
+        column = pick.column
+        return visit(carry, Entry(entry(self.values, column), None, column, column, pick.present))
 
     def map(self, term: Callable[[Entry], Array]) -> Array:
         indices = jnp.arange(len(self.values), dtype=jnp.int32)
@@ -126,6 +148,9 @@ class DenseColumns(Columns):
 
     def length(self, index: Index) -> int:
         return self.values.shape[1]
+
+    def leaders(self, labels: Indices) -> Indices:
+        return first_alike(labels)
 
     def times(self, x: Flat) -> Flat:
         return jnp.matmul(x, self.values, precision="highest")
@@ -172,7 +197,8 @@ class SparseColumns(Columns):
         def body(offset: Index, carry: Carry) -> Carry:
             at = start + offset
             value, row = entry(self.values, at), entry(self.rows, at)
-            return visit(carry, Entry(value, row, pick.column, at, true_unless_batched(at < stop)))
+            present = true_unless_batched(at < stop) & pick.present
+            return visit(carry, Entry(value, row, pick.column, at, present))
 
         return lax.fori_loop(jnp.int32(0), eqxi.unvmap_max(stop - start), body, carry)
 
@@ -190,7 +216,8 @@ class SparseColumns(Columns):
                 lax.dynamic_slice_in_dim(array, first, _STRIDE, allow_negative_indices=False)
                 for array in (self.values, self.rows)
             )
-            e = Entry(values, rows, pick.column, places, (wanted <= places) & (places < stop))
+            present = (wanted <= places) & (places < stop) & pick.present
+            e = Entry(values, rows, pick.column, places, present)
             return total + e.sum(term(e))
 
         turns = eqxi.unvmap_max(lax.div(stop - start + _STRIDE - 1, jnp.int32(_STRIDE)))
@@ -209,3 +236,18 @@ class SparseColumns(Columns):
 
     def length(self, index: Index) -> Index:
         return entry(self.starts, index + 1) - entry(self.starts, index)
+
+    def leaders(self, labels: Indices) -> Indices:
+        return first_alike(self.rows, self.labels_of(labels))
+
+    def labels_of(self, labels: Indices) -> Indices:
+        """The label of each entry's column, and -1 for the zeros that fill the end."""
+        return jnp.where(self._between(0, self.starts[-1]).present, labels[self.columns], -1)
+
+
+def first_alike(*keys: Indices) -> Indices:
+    """For each position, the first one at which all keys have the same values."""
+    positions = lax.iota("int32", len(keys[0]))
+    *keys_in_order, order = lax.sort((*keys, positions), num_keys=len(keys), is_stable=True)
+    is_first = jnp.any(jnp.diff(jnp.stack(keys_in_order), prepend=-2) != 0, axis=0)
+    return jnp.zeros_like(order).at[order].set(order[lax.cummax(positions * is_first)])

@@ -1,7 +1,6 @@
 """The theorems of coordinate primal-dual descent."""
 
 import math
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -16,7 +15,7 @@ from .._guarantee import NO_THEOREM, Guarantee, bregman
 from ._columns import Entry
 from ._coupling import Coupling, Duals
 from ._flat import Flat, ravel, read
-from ._steps import curvatures, total_load
+from ._steps import total_load
 
 if TYPE_CHECKING:
     from ._kernel import CoordinatePrimalDualStepper, CoordinateState
@@ -42,7 +41,6 @@ class CoordinateGuarantee(Guarantee):
     theorem: Int[Array, ""]
     rate: Scalar
     noise: Scalar
-    beta: Flat
     mu_g: Scalar
     mu_h: Scalar
 
@@ -59,15 +57,15 @@ class CoordinateGuarantee(Guarantee):
     def of(stepper: "CoordinatePrimalDualStepper", x: Vector, u: Vector) -> "CoordinateGuarantee":
         problem, gamma = stepper.problem, stepper.steps
         zero = jnp.zeros_like(gamma)
-        beta = curvatures(stepper.terms, zero).alone
-        is_safe = jnp.all(gamma * (beta + total_load(stepper.couplings, zero)) < 1)
+        load = total_load(stepper.couplings, stepper.partition, zero)
+        is_safe = jnp.all(gamma * (stepper.beta + load) < 1)
         mu_f, mu_g = (term.strong_convexity * jnp.min(gamma) for term in (problem.f, problem.g))
         # An affine h has an infinite modulus, and any finite one holds too.
         most = 1 / math.sqrt(dtypes.epsilon(gamma))
         mu_h = jnp.minimum(
             safe_divide(tree.smallest(stepper.tau), problem.h.smoothness, most), most
         )
-        mu_h = _usable_modulus(stepper.couplings, 1 / gamma - beta, mu_h.astype(gamma.dtype))
+        mu_h = _usable_modulus(stepper, mu_h.astype(gamma.dtype))
         a = mu_f + 2 * mu_g
         is_linear = is_safe & (a > 0) & (mu_h > 0)
         slowness = 1 + safe_divide(1 + 2 * mu_g, a)
@@ -77,9 +75,8 @@ class CoordinateGuarantee(Guarantee):
             x=x,
             u=u,
             theorem=jnp.where(is_linear, _LINEAR, jnp.where(is_safe, _CONVEX, _NONE)),
-            rate=jnp.where(is_linear, 1 - 1 / (slowness * len(gamma)), 1),
+            rate=jnp.where(is_linear, 1 - 1 / (slowness * stepper.count), 1),
             noise=jnp.zeros_like(mu_h),
-            beta=beta,
             mu_g=jnp.where(is_linear, mu_g, 0),
             mu_h=jnp.where(is_linear, mu_h, 0),
         )
@@ -90,17 +87,17 @@ class CoordinateGuarantee(Guarantee):
         psi = self._bregman(state) + (0.5 + self.mu_g) * jnp.sum(a * a / stepper.steps)
         terms = zip(stepper.couplings, state.duals, stepper.dual_parts(self.u), strict=True)
         for coupling, duals, u in terms:
-            psi += jnp.sum(_row_forms(coupling, duals, a, u, 0.5 + self.mu_h))
+            psi += jnp.sum(_forms(coupling, duals, a, u, 0.5 + self.mu_h))
         return psi
 
     def descent(self, state: "CoordinateState", following: "CoordinateState") -> Scalar:
         stepper = self.stepper
         a = stepper.trial_point(state) - state.point
-        lost = self._bregman(state) + jnp.sum((1 / stepper.steps - self.beta) * a * a) / 2
+        lost = self._bregman(state) + jnp.sum((1 / stepper.steps - stepper.beta) * a * a) / 2
         for coupling, duals in zip(stepper.couplings, state.duals, strict=True):
-            forms = _row_forms(coupling, duals, a, coupling.trial(duals)(None), 0.5)
-            lost += jnp.sum((2 - coupling.pi) * forms)
-        return jnp.where(self.theorem == _CONVEX, lost / len(a), 0)
+            forms = _forms(coupling, duals, a, coupling.prox(duals)(None), 0.5)
+            lost += jnp.sum((2 - coupling.matrix.map(coupling.pi)) * forms)
+        return jnp.where(self.theorem == _CONVEX, lost / stepper.count, 0)
 
     def coordinates(self, state: "CoordinateState") -> tuple[Vector, tuple[Array, ...]]:
         return state.x, tuple(own.u if own.copies is None else own.copies for own in state.duals)
@@ -117,29 +114,35 @@ class CoordinateGuarantee(Guarantee):
         return bregman(self.stepper.problem.f, state.x, self.x)
 
 
-def _row_forms(coupling: Coupling, duals: Duals, a: Flat, target: Flat, weight: Any) -> Flat:
-    """Each row's sum of B_ji K_ji a_i + weight B_ji^2 / (m_j tau_j), for B_ji = target_j - U_ji."""
+def _forms(coupling: Coupling, duals: Duals, a: Flat, target: Flat, weight: Any) -> Array:
+    """The terms B_ji K_ji a_i + weight B_ji^2 / (m_j tau_j), for B_ji = target_j - U_ji."""
 
     def term(e: Entry) -> Array:
         gap = read(target, e.row) - coupling.held(duals, e)
         square = weight * gap * gap * read(coupling.share / coupling.tau, e.row)
+        square = jnp.where(read(coupling.counts, e.place), square, 0)
         return gap * e.value * read(a, e.column) + square
 
-    return coupling.matrix.row_sums(jnp.where(coupling.counts, coupling.matrix.map(term), 0))
+    return coupling.matrix.map(term)
 
 
-def _usable_modulus(couplings: Sequence[Coupling], room: Flat, mu_h: Scalar) -> Scalar:
+def _usable_modulus(stepper: "CoordinatePrimalDualStepper", mu_h: Scalar) -> Scalar:
     """The largest mu <= mu_h whose load fits the room 1/gamma - beta. Own copies allow them all."""
-    if all(coupling.has_copies for coupling in couplings):
+    couplings, room = stepper.couplings, 1 / stepper.steps - stepper.beta
+    if all(coupling.has_copies and coupling.sharing is None for coupling in couplings):
         return mu_h
+    # The denominator is linear in pi, and 1 at pi = 1, so the least pi decides its sign.
+    least = tree.smallest([jnp.where(c.counts, c.matrix.map(c.pi), 1) for c in couplings])
 
     def fits(mu: Scalar) -> Flag:
-        load, is_positive = jnp.zeros_like(room), jnp.array(True)
-        for coupling in couplings:
-            denominator = 2 - coupling.pi - 2 * mu * (1 - coupling.pi)
-            load += coupling.load((2 - coupling.pi) ** 2 / denominator)
-            is_positive &= jnp.all(denominator > 0)
-        return is_positive & jnp.all(load <= room)
+        def denominator(pi: Array) -> Array:
+            return 2 - pi - 2 * mu * (1 - pi)
+
+        def factor(pi: Array) -> Array:
+            return (2 - pi) ** 2 / denominator(pi)
+
+        load = total_load(couplings, stepper.partition, jnp.zeros_like(room), factor)
+        return (denominator(least) > 0) & jnp.all(load <= room)
 
     def halve(_: Any, bounds: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         middle = (bounds[0] + bounds[1]) / 2

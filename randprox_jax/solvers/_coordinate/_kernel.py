@@ -1,30 +1,34 @@
 """The recurrence of coordinate primal-dual descent."""
 
-import functools
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core import tree
 from ..._core.derivatives import differentiated_as
 from ..._core.draws import Outcomes, below, require_listable
 from ..._core.shapes import Space
-from ..._core.types import Index, Numbers, Scalar, Step, Vector
-from ..._core.xla.tables import with_entry
+from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
+from ..._core.xla.tables import entry, with_entry
 from ...problem import Problem
 from .._base import Conditions, Pair, Stepper
+from .._partition import Partition
 from .._work import Work
-from ._columns import Entry, Pick, SparseColumns
+from ._columns import Pick, SparseColumns
 from ._coupling import Coupling, Duals
-from ._flat import Flat, ravel, read, unravel
+from ._flat import Flat, ravel, unravel
 from ._guarantee import CoordinateGuarantee
 from ._loops import fenced, member_by_member
-from ._pieces import Entire, Groups, Piece, Separable
+from ._pieces import Piece
 from ._primal import Plane
+from ._proposal import Proposal
 from ._smooth import Move, Term
 
 
@@ -35,6 +39,7 @@ class CoordinateState(eqx.Module):
         point: x, raveled.
         caches: one for each term of f.
         level: the running statistic of a g that is a `Plane`.
+        moves: room for the old and new entries of a block. No later step reads it.
     """
 
     point: Flat
@@ -42,6 +47,7 @@ class CoordinateState(eqx.Module):
     duals: tuple[Duals, ...]
     level: Scalar | None
     spaces: tuple[Space, Space] = eqx.field(static=True)
+    moves: Float[Array, "largest 2"] | None = None
 
     @property
     def x(self) -> Vector:
@@ -58,6 +64,8 @@ class CoordinatePrimalDualStepper(Stepper):
 
     Attributes:
         pieces: those of g, with the `members` of their groups.
+        partition: the blocks of x; None if each is one coordinate.
+        beta: at each coordinate, the smoothness of f along its block.
         steps: gamma, raveled.
         safe_steps: a gamma short enough to move all coordinates at once.
     """
@@ -68,6 +76,8 @@ class CoordinatePrimalDualStepper(Stepper):
     pieces: tuple[Piece, ...]
     members: tuple[SparseColumns | None, ...]
     plane: Plane | None
+    partition: Partition | None
+    beta: Flat
     steps: Flat
     safe_steps: Flat
     conditions: Conditions
@@ -101,117 +111,142 @@ class CoordinatePrimalDualStepper(Stepper):
         pairs = zip(self.couplings, variables, strict=True)
         duals = tuple(coupling.duals(x, *own) for coupling, own in pairs)
         spaces = Space.of(self.problem.like), Space.of(self.problem.dual_like)
-        state = CoordinateState(x, tuple(t.cache(x) for t in self.terms), duals, None, spaces)
+        caches = tuple(term.cache(x) for term in self.terms)
+        moves = None if self.partition is None else jnp.zeros((self.partition.largest, 2), x.dtype)
+        state = CoordinateState(x, caches, duals, None, spaces, moves)
         if self.plane is None:
             return state
-        level = jnp.sum(self.plane.normal * self._forward(state, None))
-        return CoordinateState(x, state.caches, duals, level, spaces)
+        level = jnp.sum(self.plane.normal * Proposal(self, state).forward(None))
+        return dataclasses.replace(state, level=level)
 
     def dual_parts(self, u: Vector) -> list[Flat]:
         """The raveled entries of u that belong to each term of h."""
         u = ravel(u, self.problem.dual_like)
         return [coupling.conjugate.part(u) for coupling in self.couplings]
 
+    @property
+    def count(self) -> int:
+        """The number of blocks."""
+        return len(self.steps) if self.partition is None else self.partition.count
+
     def draw(self, key: PRNGKeyArray) -> Index:
-        return below(key, np.array(len(self.steps)))
+        return below(key, np.array(self.count))
 
     def outcomes(self) -> Outcomes:
-        require_listable(n := len(self.steps))
+        require_listable(n := self.count)
         return Outcomes(jnp.arange(n, dtype=jnp.int32), jnp.full(n, 1 / n, self.steps.dtype))
 
     def apply(self, state: CoordinateState, draw: Index) -> CoordinateState:
         return _apply(self, state, jnp.asarray(draw, jnp.int32))
 
     def update(self, carry: CoordinateState, draw: Index) -> CoordinateState:
-        return self.step_at(carry, draw, by_mask=False)
+        if self.partition is None:
+            return self._coordinate_step(carry, draw, by_mask=False)
+        return self._block_step(self.partition, carry, draw)
 
     def run(
         self, state: CoordinateState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
     ) -> tuple[CoordinateState, Work]:
         return member_by_member(lambda: Stepper.run(self, state, key, steps, start))
 
-    def step_at(self, state: CoordinateState, index: Index, by_mask: bool) -> CoordinateState:
-        """The step that draws this coordinate: first all of its reads, then all of its writes."""
+    def differentiable_step(self, state: CoordinateState, draw: Index) -> CoordinateState:
+        """The same step without loops of unknown length, which have no reverse mode."""
+        if self.partition is None:
+            return self._coordinate_step(state, draw, by_mask=True)
+        in_block = self.partition.labels == draw
+        x = jnp.where(in_block, self.trial_point(state), state.point)
+        pairs = zip(self.couplings, state.duals, strict=True)
+        return self.state(x, [coupling.renewed(own, draw, in_block) for coupling, own in pairs])
 
+    # A step makes first all of its reads, then all of its writes.
+
+    def _coordinate_step(
+        self, state: CoordinateState, index: Index, by_mask: bool
+    ) -> CoordinateState:
         def look(index: Index, found: tuple) -> tuple:
-            pick, pairs = (
-                Pick(index, by_mask),
-                zip(self.couplings, state.duals, found[2], strict=True),
-            )
-            proposals = [term.propose(own._replace(change=room), pick) for term, own, room in pairs]
-            v = self._forward(state, pick, [slope for slope, _ in proposals])
-            changes = [change for _, change in proposals]
-            return read(state.point, index), self._entry_prox(state, pick, v), changes
+            proposal = Proposal(self, state, by_mask)
+            return proposal.at(Pick(index, by_mask), found[2], proposal.no_groups)[:3]
 
         zero = jnp.zeros((), state.point.dtype)
         found = (zero, zero, [duals.change for duals in state.duals])
         old, new, changes = look(index, found) if by_mask else fenced(look, index, found)
+        pairs = zip(state.duals, changes, strict=True)
+        duals = tuple(own._replace(change=change) for own, change in pairs)
         move = Move(Pick(index, by_mask), old, new)
+        return self._moved(dataclasses.replace(state, duals=duals), move)
+
+    def _block_step(
+        self, partition: Partition, state: CoordinateState, block: Index
+    ) -> CoordinateState:
+        proposal = Proposal(self, state)
+
+        def look(found: tuple, offset: Index, index: Index, present: Flag) -> tuple:
+            moves, changes, shared, groups = found
+            old, new, changes, groups = proposal.at(Pick(index), changes, groups)
+            # Outside this loop, XLA would not know that these reads come before the writes.
+            once = Pick(jnp.where(offset == 0, block, partition.count))
+            pairs = zip(proposal.couplings, shared, strict=True)
+            shared = [c.propose_shared(own, ubar, once, room) for (c, own, ubar), room in pairs]
+            return with_entry(moves, offset, jnp.stack([old, new])), changes, shared, groups
+
+        rooms = [own.change for own in state.duals], [own.shared_change for own in state.duals]
+        found: tuple = state.moves, *rooms, proposal.no_groups
+        moves, changes, shared, _ = partition.fold(block, look, found)
+        duals = tuple(
+            own._replace(change=change, shared_change=other)
+            for own, change, other in zip(state.duals, changes, shared, strict=True)
+        )
+
+        def move(state: CoordinateState, offset: Index, index: Index, present: Flag) -> Any:
+            old, new = entry(moves, offset)
+            pick = Pick(index, present=present)
+            return self._moved(state, Move(pick, jnp.where(present, old, new), new))
+
+        state = partition.fold(block, move, dataclasses.replace(state, duals=duals, moves=moves))
+        pairs = zip(self.couplings, state.duals, strict=True)
+        duals = tuple(coupling.moved_shared(own, block) for coupling, own in pairs)
+        return dataclasses.replace(state, duals=duals)
+
+    def _moved(self, state: CoordinateState, move: Move) -> CoordinateState:
+        """The state after one coordinate's move, and the proposed change of its dual variables."""
         pairs = zip(self.terms, state.caches, strict=True)
         terms = [(term, term.moved(cache, move)) for term, cache in pairs]
-        triples = zip(self.couplings, state.duals, changes, strict=True)
-        couplings = [(c, c.moved(own._replace(change=room), move)) for c, own, room in triples]
+        couplings = [
+            (coupling, coupling.moved(own, move))
+            for coupling, own in zip(self.couplings, state.duals, strict=True)
+        ]
         level = state.level
         if self.plane is not None and level is not None:
             level += self.plane.shift(terms, couplings, move)
-        return CoordinateState(
-            point=with_entry(state.point, index, new),
+        return dataclasses.replace(
+            state,
+            point=with_entry(state.point, move.pick.column, move.new),
             caches=tuple(cache for _, cache in terms),
             duals=tuple(duals for _, duals in couplings),
             level=level,
-            spaces=state.spaces,
         )
 
     def trial_point(self, state: CoordinateState) -> Flat:
         """All of xbar, raveled."""
-        v = self._forward(state, None)
-        return jnp.concatenate([p.prox(p.part(v), p.part(self.steps)) for p in self.pieces])
-
-    def _forward(
-        self, state: CoordinateState, pick: Pick | None, pulls: list[Scalar] | None = None
-    ) -> Array:
-        """One entry of x - gamma (grad f(x) + 2 K'ubar - w), or all if `pick` is None."""
-        if pulls is None:
-            pulls = [c.slope(own, pick) for c, own in zip(self.couplings, state.duals, strict=True)]
-        pairs = zip(self.terms, state.caches, strict=True)
-        slope = sum([term.slope(state.point, cache, pick) for term, cache in pairs] + pulls)
-        index = None if pick is None else pick.column
-        return read(state.point, index) - read(self.steps, index) * slope
-
-    def _entry_prox(self, state: CoordinateState, pick: Pick, v: Scalar) -> Scalar:
-        """One entry of xbar, given that of the forward step."""
-        if self.plane is not None and state.level is not None:
-            return self.plane.entry_prox(pick.column, v, state.level)
-        dear = Entire | Groups if pick.by_mask else Entire
-        if any(isinstance(piece, dear) for piece in self.pieces):
-            return read(self.trial_point(state), pick.column)
-
-        def add_square(total: Scalar, member: Entry) -> Scalar:
-            assert member.row is not None
-            return total + member.sum(self._forward(state, Pick(member.row)) ** 2)
-
-        new, step = v, read(self.steps, pick.column)
-        for piece, members in zip(self.pieces, self.members, strict=True):
-            own, inside = piece.locate(pick.column)
-            if isinstance(piece, Separable):
-                new = jnp.where(inside, piece.at(own).prox(v, step), new)
-                continue
-            assert isinstance(piece, Groups)
-            assert members is not None
-            label = read(piece.labels, own)
-            group = Pick(jnp.where(inside, label, len(piece.radii)))
-            square = members.fold(group, add_square, jnp.zeros_like(v))
-            new = jnp.where(inside, piece.entry_prox(label, v, step, square), new)
-        return new
+        return Proposal(self, state).whole()
 
     def work(self, draw: Index) -> Work:
         """The entries of the prox of h* and of the gradient of f that the step uses."""
-        entries = sum(coupling.matrix.length(draw) for coupling in self.couplings)
-        return Work(entries, int(bool(self.terms)))
+
+        def entries(index: Index) -> Index:
+            return jnp.asarray(sum(coupling.matrix.length(index) for coupling in self.couplings))
+
+        if self.partition is None:
+            return Work(entries(draw), int(bool(self.terms)))
+        coordinates = lax.iota("int32", len(self.steps))
+        proxes = self.partition.sums(jax.vmap(entries)(coordinates))
+        proxes += sum(jnp.diff(c.sharing.places.starts[:-1]) for c in self.couplings if c.sharing)
+        sizes = jnp.diff(self.partition.starts)
+        return Work(entry(proxes, draw), entry(sizes, draw) * bool(self.terms))
 
     @property
     def steps_per_pass(self) -> float:
-        return float(len(self.steps))
+        return float(self.count)
 
     def trial_steps(self, state: CoordinateState) -> tuple[Step, Step]:
         gamma, tau = unravel(self.safe_steps, self.problem.like), self.tau
@@ -225,6 +260,5 @@ class CoordinatePrimalDualStepper(Stepper):
 
 
 _apply = differentiated_as(
-    functools.partial(CoordinatePrimalDualStepper.step_at, by_mask=True),
-    CoordinatePrimalDualStepper.update,
+    CoordinatePrimalDualStepper.differentiable_step, CoordinatePrimalDualStepper.update
 )

@@ -52,14 +52,14 @@ class Plane(eqx.Module):
         terms: Sequence[Term],
         couplings: Sequence[Coupling],
     ) -> "Plane | None":
-        """The plane, if g is one and a step changes the level only through its own column."""
+        """The plane, if g is one and a step changes the level only through its own columns."""
         piece, *others = pieces
         if others or not isinstance(piece, Entire):
             return None
         g, like = unscaled(piece.function)[0], piece.space.like
         local = [term for term in terms if isinstance(term, LocalTerm)]
-        is_separable = all(isinstance(coupling.conjugate, Separable) for coupling in couplings)
-        if not (isinstance(g, LevelBounds) and len(local) == len(terms) and is_separable):
+        is_local = all(isinstance(c.conjugate, Separable) and c.sharing is None for c in couplings)
+        if not (isinstance(g, LevelBounds) and len(local) == len(terms) and is_local):
             return None
         normal, lower, upper = g.normalized(unravel(gamma, like))
         normal = ravel(normal, like)

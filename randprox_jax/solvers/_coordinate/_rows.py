@@ -25,12 +25,13 @@ class Rows(NamedTuple):
         """The matrix by columns."""
         return self._dense() or SparseColumns.of(*self._triples(), self._shape)
 
-    def pattern(self, extra: "Rows | None") -> tuple[Columns, Bool[Array, "..."]]:
+    def pattern(self, extra: "Rows | None", sparse: bool) -> tuple[Columns, Bool[Array, "..."]]:
         """The matrix with an entry in every row and wherever `extra` has one, and which count.
 
         Those that count are the nonzeros of either, and the entries of rows that have no nonzero.
+        A dense matrix stays dense, unless there is an `extra` or `sparse` is set.
         """
-        dense = self._dense() if extra is None else None
+        dense = self._dense() if extra is None and not sparse else None
         columns, is_extra = self._sparse_with(extra) if dense is None else (dense, False)
         counts = (columns.values != 0) | is_extra
         is_empty = columns.row_sums(counts.astype("int32")) == 0
@@ -52,7 +53,7 @@ class Rows(NamedTuple):
         return len(self.span), tree.size(self.like)
 
     def _dense(self) -> DenseColumns | None:
-        matrix = _dense_matrix(self.operator)
+        matrix = dense_matrix(self.operator)
         if matrix is None or matrix.shape[1] != self._shape[1]:
             return None
         return DenseColumns(matrix.T.astype(precision(self.like)))
@@ -74,9 +75,10 @@ class Rows(NamedTuple):
         )
 
 
-def _dense_matrix(operator: Operator) -> Array | None:
+def dense_matrix(operator: Operator) -> Array | None:
+    """The operator's matrix, if it is stored as a dense one."""
     if isinstance(operator, WithNorm):
-        return _dense_matrix(operator.operator)
-    if isinstance(operator, Scaled) and (inner := _dense_matrix(operator.operator)) is not None:
+        return dense_matrix(operator.operator)
+    if isinstance(operator, Scaled) and (inner := dense_matrix(operator.operator)) is not None:
         return operator.factor * inner
     return operator.matrix if isinstance(operator, Dense) else None

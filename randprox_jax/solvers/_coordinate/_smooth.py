@@ -1,7 +1,7 @@
 """The terms of f, as sources of single partial derivatives."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..._core import tree
 from ..._core.dtypes import precision
 from ..._core.shapes import Space
-from ..._core.types import Like, Scalar
+from ..._core.types import Indices, Like, Scalar
 from ...functions import (
     Composed,
     Function,
@@ -53,15 +53,24 @@ class Term(eqx.Module):
 
     @abc.abstractmethod
     def slope(self, x: Flat, cache: Any, pick: Pick | None) -> Array:
-        """One partial derivative, or all of them if `pick` is None."""
+        """One partial derivative, or all of them if `pick` is None, from a `prepared` cache."""
 
     @abc.abstractmethod
     def curvatures(self) -> Curvatures:
         """The constants that limit the steps."""
 
+    def block_curvature(self, labels: Indices) -> Callable[[Flat], Flat]:
+        """The product with a bound on the Hessian, cut down to the blocks that share a label."""
+        diagonal = self.curvatures().alone
+        return lambda x: diagonal * x
+
     def cache(self, x: Flat) -> Any:
-        """What `slope` needs beside x."""
+        """What the state keeps beside x."""
         return None
+
+    def prepared(self, x: Flat, cache: Any) -> Any:
+        """What all derivatives of one step share."""
+        return cache
 
     def moved(self, cache: Any, move: Move) -> Any:
         """The cache after a move."""
@@ -135,6 +144,11 @@ class ComposedTerm(LocalTerm):
             A.total(None, lambda e: read(reach, e.row) * jnp.abs(e.value)),
         )
 
+    def block_curvature(self, labels: Indices) -> Callable[[Flat], Flat]:
+        A = self.matrix
+        own = self.piece.curvatures(A.values.dtype)
+        return A.block_gram(A.leaders(labels), A.map(lambda e: read(own, e.row)))
+
     def probe(self, weights: Flat) -> Flat:
         return self.matrix.times(weights)
 
@@ -160,6 +174,12 @@ class QuadraticTerm(LocalTerm):
         diagonal = self.matrix.total(None, lambda e: e.value * (read(rows, e.row) == e.column))
         return Curvatures(diagonal, together)
 
+    def block_curvature(self, labels: Indices) -> Callable[[Flat], Flat]:
+        def within_block(x: Flat, e: Entry) -> Array:
+            return e.value * read(x, e.row) * (read(labels, e.row) == read(labels, e.column))
+
+        return lambda x: self.matrix.total(None, lambda e: within_block(x, e))
+
     def probe(self, weights: Flat) -> Flat:
         return self.matrix.times(weights)
 
@@ -173,10 +193,12 @@ class EntireTerm(Term):
     function: Function
     space: Space = eqx.field(static=True)
 
-    def slope(self, x: Flat, cache: None, pick: Pick | None) -> Array:
+    def prepared(self, x: Flat, cache: None) -> Flat:
         like = self.space.like
-        gradient = ravel(self.function.grad(unravel(x, like)), like)
-        return gradient if pick is None else read(gradient, pick.column)
+        return ravel(self.function.grad(unravel(x, like)), like)
+
+    def slope(self, x: Flat, cache: Flat, pick: Pick | None) -> Array:
+        return cache if pick is None else read(cache, pick.column)
 
     def curvatures(self) -> Curvatures:
         like = self.space.like

@@ -72,6 +72,27 @@ class Plain:
             U += updated[i] * pi * (ubar[:, None] - U)
             yield x.copy(), U.sum(1) / self.m
 
+    def on_blocks(self, blocks, sets, gamma, tau, x, u, draws):
+        """Algorithm 2 as printed. A draw of i moves the copies (j, l) in sets[i]."""
+        K, x = self.K, x.copy()
+        stored = meetings(K, blocks)
+        m, U = np.maximum(stored.sum(1), 1), stored * u[:, None]
+        pi = 1 / np.maximum(sets.sum(0), 1)
+        for i in draws:
+            ubar = self.prox_conjugate(U.sum(1) / m + tau * (K @ x), tau)
+            w = np.zeros(len(x))
+            for block, copies in zip(blocks, U.T, strict=True):
+                w[block] = K[:, block].T @ copies
+            xbar = self.prox_g(x - gamma * (self.gradient(x) + 2 * K.T @ ubar - w), gamma)
+            x[blocks[i]] = xbar[blocks[i]]
+            U += sets[i] * pi * (ubar[:, None] - U)
+            yield x.copy(), U.sum(1) / m
+
+
+def meetings(K, blocks):
+    """Whether each row meets each block."""
+    return np.transpose([K[:, block].any(1) for block in blocks])
+
 
 def svm_primal(samples, labels, C, x):
     """|w|^2 / 2 + C sum of hinges, for the w of a dual x and the best intercept."""

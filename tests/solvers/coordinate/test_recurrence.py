@@ -25,12 +25,12 @@ def run(solver, problem):
     """gamma, tau, and the x and u after each draw, with `bind` inside `jit`."""
 
     @compiled
-    def course(problem):
+    def trajectory(problem):
         stepper = solver.bind(problem)
         states = visit(stepper, stepper.init(ravel_pytree(problem.start()[0])[1](X0)), DRAWS)
         return stepper.gamma, stepper.tau, jax.tree.leaves((states.x, states.u))
 
-    gamma, tau, leaves = course(problem)
+    gamma, tau, leaves = trajectory(problem)
     return flat(gamma), flat(tau), np.hstack([np.reshape(a, (len(DRAWS), -1)) for a in leaves])
 
 

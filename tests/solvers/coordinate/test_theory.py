@@ -48,8 +48,8 @@ def one_step(solver, problem, solution):
 def test_lemma_3_holds_from_every_state_and_is_sharp(algorithm):
     # The linear term makes (x, u) a saddle point, with subgradients inside the kinks.
     x, u = X0 * [1, 0, 1, 1, 0, 1], np.array([0.3, -0.2])
-    pull = DENSE.T @ (DENSE @ x - LABELS) + 0.5 * np.sign(x) + HOLES.T @ u
-    f = fn.LeastSquares(DENSE, LABELS) + fn.Linear(-pull)
+    subgradient = DENSE.T @ (DENSE @ x - LABELS) + 0.5 * np.sign(x) + HOLES.T @ u
+    f = fn.LeastSquares(DENSE, LABELS) + fn.Linear(-subgradient)
     problem = rp.Problem(f, fn.L1Norm(0.5), fn.Point(HOLES @ x), scipy.sparse.csr_array(HOLES))
     theorem, rate, before, after = one_step(rp.CoordinatePrimalDual(algorithm), problem, pair(x, u))
     assert (theorem, rate) == (CONVEX, 1)
