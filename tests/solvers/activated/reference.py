@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def run(framework, coupling, proxes, operators, draws, relaxation):
+def run(framework, coupling, proxes, operators, draws, relaxations):
     """(x, z) after the steps in which these blocks are active. Term 0 has the identity."""
     n, K = len(proxes), operators
     gram = sum(A.T @ A for A in K)
@@ -25,7 +25,7 @@ def run(framework, coupling, proxes, operators, draws, relaxation):
         q = np.linalg.solve(np.eye(ends[-1]) + C.T @ C, np.hstack(z) + C.T @ np.hstack(gaps))
         return np.split(q, ends[:-1]), np.split(C @ q, np.cumsum([len(g) for g in gaps])[:-1])
 
-    for blocks in draws:
+    for blocks, relaxation in zip(draws, np.broadcast_to(relaxations, len(draws)), strict=True):
         (q, y), old = project(), list(z)
         for k in blocks:
             if k < n:
