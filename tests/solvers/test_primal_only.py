@@ -9,7 +9,7 @@ import scipy.sparse
 import randprox_jax as rp
 from randprox_jax import functions as fn
 from randprox_jax.gradients import SAGA, SGD, LooplessSVRG
-from randprox_jax.randomizers import Bernoulli, RandK
+from randprox_jax.randomizers import Bernoulli, NaturalCompression, RandK
 from randprox_jax.solvers._primal_only import DESTROY, PriLiCoSGD, RandPriLiCo
 from tests.randomizers.tools import computed, one_step, path, solved, worst_excess
 from tests.solvers.contract import assert_advance_is_apply
@@ -149,7 +149,8 @@ def test_a_state_with_v_outside_the_range_does_not_mislead():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: RandPriLiCo(RandK(1)), "commutes with W"),
+        (lambda: RandPriLiCo(RandK(1)).bind(CONSTRAINED), "commutes with W"),
+        (lambda: RandPriLiCo(NaturalCompression()), "not marked `is_linear`"),
         (lambda: RandPriLiCo().bind(NETWORK), "subject to Kx = b"),
         (lambda: PriLiCoSGD(tau=np.ones(3)).bind(CONSTRAINED), "tau must be a scalar"),
         (lambda: DESTROY().bind(CONSTRAINED), "Consensus"),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from ..._core import dtypes, tree
 from ..._core.checks import Requirement
 from ..._core.flat import ravel_real
-from ..._core.types import Constant, Like, Vector
+from ..._core.types import Constant, Like, Scalar, Vector
 from ...problem import Problem
 
 
@@ -32,6 +32,10 @@ class Equations(eqx.Module):
     def without_drift(self, v: Vector) -> Vector:
         """v without the rounding that has left the range of W, if that is cheap to remove."""
         return v
+
+    def dual_step(self, tau: Scalar) -> Scalar:
+        """The step that suits the problem's own K, given one that suits W."""
+        return tau
 
     def message_size(self, like: Like) -> Constant | None:
         """The numbers that a node sends for one `residual`, on average; None without nodes."""

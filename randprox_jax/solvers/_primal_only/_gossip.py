@@ -22,10 +22,9 @@ from ...operators import (
     Spectrum,
     as_indices,
     as_operator,
-    estimate_eigenvalues,
     matrix_of,
 )
-from ._equations import Equations
+from ._gram import RootEquations, semidefinite_conditions
 from ._neighbors import Neighbors
 
 Graph = Int[Array, "edges 2"] | Operator | None
@@ -48,7 +47,7 @@ def as_graph(graph: Any) -> Graph:
         raise type(error)(f"{expected}. {error}") from None
 
 
-class Gossip(Equations):
+class Gossip(RootEquations):
     """Wx = 0 along the leading axis of every leaf, where the kernel of W is the constants.
 
     Attributes:
@@ -98,14 +97,15 @@ class Gossip(Equations):
         values, rows, columns = self.matrix.as_sparse(self.nodes).entries(self.nodes)
         return jnp.sum((values != 0) & (rows != columns)) / n * (tree.size(like) // n)
 
-    def multiplier(self, v: Vector) -> Vector:
-        return self.power(lambda eigenvalues: eigenvalues**-0.5, v)
+    @property
+    def eigenvalues(self) -> Spectrum:
+        if self.matrix is None:
+            return Spectrum(1.0, smallest_positive=1.0)
+        squares = self.matrix.spectrum()
+        return Spectrum(squares.largest**0.5, smallest_positive=squares.smallest_positive**0.5)
 
     def project(self, v: Vector) -> Vector:
         return jax.tree.map(lambda leaf: leaf - jnp.mean(leaf, axis=0, keepdims=True), v)
-
-    def without_drift(self, v: Vector) -> Vector:
-        return self.project(v)
 
     def start_requirements(self, v: Vector) -> Iterator[Requirement]:
         message = "DESTROY: u0 must have a sum of 0 over the nodes, got {}"
@@ -115,32 +115,10 @@ class Gossip(Equations):
             yield Requirement(is_zero, message, total)
 
     def power(self, of_eigenvalues: Callable[[Array], Array], x: Vector) -> Vector:
-        """A function of W on its range, applied to x. It takes a dense eigendecomposition."""
         values, vectors = jnp.linalg.eigh(matrix_of(self.residual, tree.zeros(self.nodes)))
         basis = vectors[:, 1:]
         matrix = jnp.matmul(basis * of_eigenvalues(values[None, 1:]), basis.T, precision="highest")
         return jax.tree.map(lambda leaf: jnp.tensordot(matrix, leaf, 1, precision="highest"), x)
-
-
-class GossipRoot(Operator):
-    """K = sqrt(W), in which the theorems are stated. No step applies it."""
-
-    gossip: Gossip
-
-    def __call__(self, x: Vector) -> Vector:
-        return self.gossip.power(jnp.sqrt, x)
-
-    def adjoint(self, u: Vector) -> Vector:
-        return self(u)
-
-    def domain(self, output: Like | None = None) -> Like | None:
-        return output
-
-    def exact_spectrum(self) -> Spectrum:
-        if self.gossip.matrix is None:
-            return Spectrum(1.0, smallest_positive=1.0)
-        squares = self.gossip.matrix.spectrum()
-        return Spectrum(squares.largest**0.5, smallest_positive=squares.smallest_positive**0.5)
 
 
 def _laplacian(edges: Int[Array, "edges 2"], nodes: jax.ShapeDtypeStruct) -> Sparse:
@@ -156,24 +134,12 @@ def _matrix_conditions(matrix: Operator, nodes: jax.ShapeDtypeStruct) -> list[Re
             f"DESTROY: the problem has {nodes.shape[0]} nodes, but the gossip matrix maps shape "
             f"{describe(domain)} to {describe(matrix.image(domain))}"
         )
-    eigenvalues = estimate_eigenvalues(matrix, nodes)
-    slack = 64 * dtypes.epsilon(nodes) * jnp.abs(eigenvalues.upper)
-    probe = jnp.sin(jnp.arange(1, nodes.shape[0] + 1, dtype=nodes.dtype) ** 2)
-    skew = jnp.abs(matrix(probe) - matrix.adjoint(probe))
-    sums = matrix(jnp.ones_like(probe))
     start = "DESTROY: the gossip matrix must"
+    (symmetric, semidefinite), slack = semidefinite_conditions(start, matrix, nodes)
+    sums = matrix(jnp.ones(nodes.shape, nodes.dtype))
     advice = "For a mixing matrix M, whose rows have a sum of 1, pass I - M."
-    return [
-        Requirement(jnp.all(skew <= slack), f"{start} be symmetric"),
-        Requirement(
-            abs(sums) <= slack, f"{start} have rows with a sum of 0, got {{}}. {advice}", sums
-        ),
-        Requirement(
-            eigenvalues.witness >= -slack,
-            f"{start} be positive semidefinite, but has an eigenvalue of at most {{}}",
-            eigenvalues.witness,
-        ),
-    ]
+    message = f"{start} have rows with a sum of 0, got {{}}. {advice}"
+    return [symmetric, Requirement(abs(sums) <= slack, message, sums), semidefinite]
 
 
 def _reached_from_first(matrix: Sparse) -> Bool[Array, " nodes"]:

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import equinox as eqx
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core import tree
-from ..._core.draws import Draw, Outcomes, on_heads
-from ..._core.types import Constant, Numbers, Scalar, Vector
+from ..._core.draws import Draw, Outcomes, all_heads, on_heads
+from ..._core.types import Constant, Numbers, Scalar, Step, Vector
 from ...gradients import Memory
 from ...problem import Blocks, Problem
 from .._base import Conditions, Pair, Stepper
@@ -44,7 +44,7 @@ class PrimalOnlyStepper(Stepper):
 
     problem: Problem
     gamma: Scalar
-    tau: Scalar
+    tau: Float[Array, "*blocks"]
     equations: Equations
     lifted: RandProxStepper
     conditions: Conditions
@@ -82,8 +82,8 @@ class PrimalOnlyStepper(Stepper):
         def correct(pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
             x, v = pair
             d = randomizer.apply(dual_draw, self.equations.residual(x), blocks)
-            v = tree.add_scaled(v, method.tau / (1 + randomizer.omega(blocks)), d)
-            return tree.subtract_scaled(x, method.gamma * method.tau, d), v
+            v = tree.add_scaled(v, blocks.spread(method.tau / method.growth), d)
+            return tree.subtract_scaled(x, blocks.spread(method.gamma * method.tau), d), v
 
         gradient, memory = method.oracle.estimate(carry.memory, carry.x, gradient_draw)
         forward = tree.subtract_scaled(carry.x, method.gamma, tree.add(gradient, carry.v))
@@ -110,10 +110,9 @@ class PrimalOnlyStepper(Stepper):
         return BorrowedGuarantee(lifted, Partial(_lift, self.equations), Partial(_drop_multiplier))
 
     def work(self, draw: Draw) -> Work:
-        proxes, gradients = self.lifted.work(draw)
-        # The lifted form of agreement has a block for each node, where the problem has one.
-        excess = self.lifted.blocks.count // Blocks(self.problem).count
-        return Work(jnp.floor_divide(proxes, excess), gradients)
+        # Whatever a sketch keeps of Wx - a, all of it is formed.
+        proxes = Blocks(self.problem).count * all_heads(draw[1])
+        return Work(proxes, self.lifted.work(draw).gradient_evaluations)
 
     @property
     def initial_work(self) -> Work:
@@ -126,6 +125,9 @@ class PrimalOnlyStepper(Stepper):
     @property
     def message_size(self) -> Constant | None:
         return self.equations.message_size(self.problem.like)
+
+    def trial_steps(self, state: PrimalOnlyState) -> tuple[Step, Step]:
+        return self.gamma, self.equations.dual_step(jnp.min(self.tau))
 
 
 @eqx.filter_jit
