@@ -16,6 +16,7 @@ from ..._core.numerics import safe_divide
 from ..._core.types import Flag, Index, Like, Scalar
 from ...functions import Function, Point, SeparableSum, as_matrix
 from ...operators import (
+    GRAM_SIZE,
     Dense,
     Difference,
     Operator,
@@ -24,15 +25,19 @@ from ...operators import (
     Selection,
     Sparse,
     WithNorm,
+    matrix_of,
     power_of_two,
 )
 from ...problem import Blocks, Problem
 from .._base import Conditions
 from .._randprox._guarantee import sums_terms
+from ._composite import Factors, OfRoot
+from ._row_blocks import usable
 
 _NOT_TIGHT = (
-    "SDM takes the prox of each h_j(K_j x), which needs K_j K_j' to be a multiple of the identity, "
-    "or h_j to be a `Point` in a tuple h. RandProx and SPDHG take any K_j, and this one is not so"
+    "SDM takes the prox of each h_j(K_j x). That needs K_j K_j' to be a multiple of the identity; "
+    f"or, in a tuple h, a `Point`, or a matrix of at most {GRAM_SIZE} independent rows. "
+    "SDM(blocks=...), RandProx and SPDHG take any K_j, and this one is not so"
 )
 # K K' r may miss a multiple of r by this many rounding errors.
 _ROUNDING_ERRORS = 200
@@ -43,41 +48,50 @@ class Frames(NamedTuple):
 
     Attributes:
         bounds: each c_j, or one for all. A block with K_j = 0 is given the least of the others.
-        inverses: for each term of a tuple h, any G that turned K_j x = b into G K_j x = G b.
+        factors: for each term of a tuple h, those that turned K_j into a tight frame, if any.
     """
 
     problem: Problem
     bounds: Float[Array, "*blocks"]
-    inverses: tuple[Dense | None, ...]
+    factors: tuple[Factors | None, ...]
     conditions: Conditions
 
 
 def tight_frames(problem: Problem) -> Frames:
     """The problem in that form; raises, or fails a condition, if it has none."""
-    blocks, inverses = Blocks(problem), ()
+    blocks, factors = Blocks(problem), ()
     if not problem.has("h") or sums_terms(blocks):
         return Frames(problem, jnp.ones((), problem.dtype), (), ())
     if blocks.are_terms:
         assert isinstance(problem.h, SeparableSum)
         terms = zip(problem.h.functions, blocks.term_operators, blocks.like, strict=True)
-        h, K, inverses, *found = zip(*(_tight_term(*term, problem) for term in terms), strict=True)
+        h, K, factors, *found = zip(*(_tight_term(*term, problem) for term in terms), strict=True)
         bounds, are_tight = (jnp.stack(column) for column in found)
         problem = Problem(problem.f, problem.g, h, K, problem.like)
     elif blocks.are_rows and problem.K.frame_bound is None:
         bounds, are_tight = _row_bounds(problem.K, blocks)
     else:
         bounds, are_tight = _bound(problem.K, blocks.like)
-    bounds = lax.stop_gradient(jnp.asarray(bounds, problem.dtype))
-    least = jnp.min(jnp.where(bounds > 0, bounds, jnp.inf))
-    bounds = jnp.where(bounds == 0, jnp.where(least < jnp.inf, least, 1), bounds)
-    return Frames(problem, bounds, inverses, (Requirement(are_tight, _NOT_TIGHT),))
+    bounds = usable(lax.stop_gradient(jnp.asarray(bounds, problem.dtype)))
+    return Frames(problem, bounds, factors, (Requirement(are_tight, _NOT_TIGHT),))
 
 
 def _tight_term(
     h: Function, K: Operator, image: Like, problem: Problem
-) -> tuple[Function, Operator, Dense | None, Scalar, Flag]:
-    if K.frame_bound is not None or not isinstance(h, Point):
+) -> tuple[Function, Operator, Factors | None, Scalar, Flag]:
+    if K.frame_bound is None and isinstance(h, Point):
+        return _projection(h, K, image, problem)
+    is_matrix = isinstance(K, Dense | Sparse) and not dtypes.is_complex(image)
+    if K.frame_bound is not None or not is_matrix or (rows := image.shape[0]) > GRAM_SIZE:
         return h, K, None, *_bound(K, image)
+    gram = matrix_of(lambda u: K(K.adjoint(u)), jnp.zeros(rows, problem.dtype))
+    function, factors, bound, is_independent = OfRoot.of(h, gram)
+    return function, factors.inverse @ K, factors, bound, is_independent
+
+
+def _projection(
+    h: Function, K: Operator, image: Like, problem: Problem
+) -> tuple[Function, Operator, Factors, Scalar, Flag]:
     matrix = as_matrix("SDM factorizes each constraint Ax = b", K, "Use RandProx, or sample rows.")
     # Rows are scaled first, so that a small one is not taken for rounding error.
     scales = power_of_two(jnp.max(jnp.abs(matrix), axis=1))
@@ -85,7 +99,7 @@ def _tight_term(
     inverse = Dense(jnp.linalg.pinv(matrix / scales[:, None], rtol=noise) / scales[None])
     # G K projects on the row space of K. There, where its multiplier stays, it is the identity.
     b = inverse(h.prox(tree.zeros(image)))
-    return Point(b), inverse @ K, inverse, jnp.ones((), problem.dtype), jnp.array(True)
+    return Point(b), inverse @ K, Factors(K, inverse), jnp.ones((), problem.dtype), jnp.array(True)
 
 
 def _bound(K: Operator, image: Like) -> tuple[Scalar, Flag]:

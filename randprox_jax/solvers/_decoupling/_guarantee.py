@@ -15,6 +15,7 @@ from ...operators import Dense
 from .._base import Pair
 from .._guarantee import NO_THEOREM, Guarantee, bregman
 from ._normals import is_affine
+from ._row_blocks import RowBlocks
 from ._theory import Coupling, PerBlock, Theory, decreased
 
 if TYPE_CHECKING:
@@ -118,27 +119,30 @@ class SDMGuarantee(Guarantee):
 
     def _dual_error(self, state: "SDMState", weight: PerBlock) -> Scalar:
         error = tree.subtract(self.stepper.inward(state).u, self.target.u)
-        return tree.inner(error, tree.scale(self.stepper.kernel.blocks.spread(weight), error))
+        blocks = self.stepper.kernel.blocks
+        if isinstance(blocks, RowBlocks):
+            return jnp.sum(weight * blocks.squares(error))
+        return tree.inner(error, tree.scale(blocks.spread(weight), error))
 
 
 @eqx.filter_jit
 def _guarantee(stepper: "SDMStepper", target: Any) -> SDMGuarantee:
     kernel, gamma, is_decreasing = stepper.kernel, stepper.gamma, stepper.decay is not None
     oracle, problem = kernel.oracle, kernel.problem
-    p = 1 / (1 + jnp.asarray(kernel.randomizer.omega(kernel.blocks), gamma.dtype))
+    p = 1 / kernel.growth
     theory = Theory.of(kernel.blocks, oracle, p, p / (gamma * kernel.tau))
     # Decreasing steps scale all terms of Psi alike, so they use no other curvature than that of f.
-    pull = 1 + 2 * gamma * theory.mu_g * (not is_decreasing)
+    shrinkage = 1 + 2 * gamma * theory.mu_g * (not is_decreasing)
     modulus = jnp.minimum(theory.conjugate_convexities(), 1 / (dtypes.epsilon(gamma) * kernel.tau))
     modulus *= not is_decreasing
     weight = theory.bounds / p**2 + 2 * modulus / (gamma * p)
     dual_gap, linear, coupling = _dual_gap(stepper, theory, weight)
     dual_gap += jnp.min(2 * modulus / (gamma * weight))
     forward = theory.forward
-    primal_gap = jnp.minimum(1 - (1 - forward.gap(gamma)) / pull, forward.memory_gap(gamma))
+    primal_gap = jnp.minimum(1 - (1 - forward.gap(gamma)) / shrinkage, forward.memory_gap(gamma))
     gap = jnp.minimum(primal_gap, dual_gap)
     theorem = jnp.where(gap > 0, linear, _CONVEX)
-    noise = gamma**2 * oracle.noise(target.x) / pull
+    noise = gamma**2 * oracle.noise(target.x) / shrinkage
     if stepper.decay is not None:
         theorem, gap = jnp.array(_NOISY if oracle.has_noise else _DECREASING), 0 * gap
         noise = decreased(gamma, stepper.decay, -1) ** 2 * oracle.noise(target.x)
@@ -152,9 +156,9 @@ def _guarantee(stepper: "SDMStepper", target: Any) -> SDMGuarantee:
         theorem=jnp.where(applies, theorem, _NONE),
         rate=jnp.where(applies & (gap > 0), 1 - gap, 1).astype(problem.dtype),
         noise=jnp.asarray(noise, problem.dtype),
-        memory_weight=forward.eta(gamma, gap > 0) / pull,
+        memory_weight=forward.eta(gamma, gap > 0) / shrinkage,
         dual_weight=weight,
-        primal_loss=gamma * forward.share(gamma) / pull,
+        primal_loss=gamma * forward.share(gamma) / shrinkage,
         dual_loss=2 * gamma * modulus,
         coupling=coupling,
     )

@@ -1,6 +1,6 @@
 """The description of the stochastic decoupling method."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,9 +16,12 @@ from ...gradients import Estimator, Exact
 from ...problem import Blocks, Problem
 from ...randomizers import Identity, Importance, Minibatch, Randomizer
 from .._base import Solver, Stepper
+from .._partition import IndexLists
 from .._randprox._kernel import RandProxStepper
+from ._block_kernel import BlockKernel, as_rows
 from ._frames import tight_frames
 from ._normals import is_affine
+from ._row_blocks import RowBlocks
 from ._stepper import SDMStepper
 from ._theory import Theory
 
@@ -29,8 +32,9 @@ class SDM(Solver):
         z = prox_{gamma g}(x - gamma grad f(x) - gamma s),      s = sum of s_j = K_j'u_j
         x <- prox_{t H_j}(z + t s_j),     s_j <- s_j + (z - x) / t,     t = gamma / p_j
 
-    No condition on gamma involves K. In return each H_j needs a prox: K_j is a row, the identity,
-    a selection or another tight frame, or else h_j is a `Point`, for which K_j is factorized.
+    No condition on gamma involves K. In return each H_j needs a prox. That is the prox of h_j if
+    K_j is a row, the identity, a selection or another tight frame. For other matrices, in a tuple
+    h or as `blocks`, it is a projection or a small problem that is solved to working precision.
 
     Args:
         randomizer: `Importance(p)` draws block j with probability p_j. By default p is uniform.
@@ -38,6 +42,9 @@ class SDM(Solver):
         gamma: the step, or the first one if they decrease. By default it is 1/L, or up to eight
             times less with an estimator, and is shortened further where f + g is strongly convex,
             so that x forgets its past no faster than the multipliers do.
+        blocks: disjoint lists of rows of the raveled Kx, to be the blocks in place of those of h.
+            Each row in none of them is a block by itself, and these are numbered after the lists.
+            h must be a sum over entries, or over groups each of which lies in one block.
         decreasing: whether to take gamma_t = 1 / (1/gamma + mu t / 2), for a mu-strongly convex f.
             Then E |x - x*|^2 falls as 1/t^2 whatever h is, and as 1/t with `SGD`.
         multipliers: set it to False to keep only v = K'u, if all blocks are affine constraints.
@@ -48,6 +55,7 @@ class SDM(Solver):
     randomizer: Randomizer | None
     gradient: Estimator
     gamma: Scalar | None
+    blocks: IndexLists | None
     decreasing: bool = eqx.field(static=True)
     multipliers: bool = eqx.field(static=True)
     check_steps: bool = eqx.field(static=True)
@@ -58,6 +66,7 @@ class SDM(Solver):
         gradient: Estimator = Exact(),  # noqa: B008
         gamma: ArrayLike | None = None,
         *,
+        blocks: Iterable[Iterable[int]] | None = None,
         decreasing: bool = False,
         multipliers: bool = True,
         check_steps: bool = True,
@@ -76,7 +85,7 @@ class SDM(Solver):
             as_optional_inexact(gamma),
         )
         self.decreasing, self.multipliers = bool(decreasing), bool(multipliers)
-        self.check_steps = check_steps
+        self.blocks, self.check_steps = None if blocks is None else IndexLists(blocks), check_steps
         if self.gamma is not None:
             require_scalar("gamma", self.gamma)
 
@@ -87,9 +96,10 @@ class SDM(Solver):
     def bind(self, problem: Problem) -> Stepper:
         stepper = decouple(self, problem)
         has_objective = problem.has("f") or problem.has("g")
-        is_point_saga = self.multipliers and not (has_objective or stepper.inverses)
+        is_point_saga = self.multipliers and not (has_objective or stepper.factors)
         # Then the kernel is all there is to it, and has the stronger theorem.
-        return stepper.kernel if is_point_saga else stepper
+        kernel = stepper.kernel
+        return kernel if is_point_saga and isinstance(kernel, RandProxStepper) else stepper
 
 
 def decouple(solver: SDM, problem: Problem, ridge: Function | None = None) -> SDMStepper:
@@ -97,14 +107,18 @@ def decouple(solver: SDM, problem: Problem, ridge: Function | None = None) -> SD
     solver, problem = with_precision(solver, problem.dtype), problem.factorized()
     source = problem if ridge is None else Problem(ridge, None, problem.h, problem.K, problem.like)
     source = _as_blocks(source, solver.multipliers)
-    inner, bounds, inverses, tightness = tight_frames(source)
-    blocks = Blocks(inner)
-    is_sampled = (inner.has("h") and blocks.count > 1) or not solver.multipliers
+    if solver.blocks is None:
+        inner, bounds, factors, form = tight_frames(source)
+        listed, blocks = None, Blocks(inner)
+    else:
+        listed, form = RowBlocks.of(source, solver.blocks)
+        inner, bounds, factors, blocks = source, listed.bounds, (), as_rows(listed)
+    is_sampled = (inner.has("h") and blocks.count > 1) or not solver.multipliers or bool(listed)
     randomizer = solver.randomizer or (Minibatch(1) if is_sampled else Identity())
     randomizer, oracle = randomizer.bind(blocks), solver.gradient.bind(inner)
-    p = 1 / (1 + jnp.asarray(randomizer.omega(blocks), problem.dtype))
-    theory = Theory.of(blocks, oracle, p, bounds)
-    conditions = [*tightness, *solver.requirements()]
+    growth = 1 + jnp.asarray(randomizer.omega(blocks), problem.dtype)
+    theory = Theory.of(listed or blocks, oracle, p := 1 / growth, bounds)
+    conditions = [*form, *solver.requirements()]
     if solver.decreasing:
         message = "Decreasing steps need a strongly convex f, but its modulus is {}"
         conditions.append(Requirement(theory.forward.mu > 0, message, theory.forward.mu))
@@ -119,16 +133,20 @@ def decouple(solver: SDM, problem: Problem, ridge: Function | None = None) -> SD
         gamma = solver.gamma
         conditions += [theory.step_condition(gamma, solver.decreasing)] * solver.check_steps
     tau = p / (gamma * bounds)
-    conjugate = inner.h.conjugate().factorized()
-    kernel = RandProxStepper(inner, conjugate, randomizer, oracle, gamma, tau, tuple(conditions))
-    if any(inverses):
+    kernel: RandProxStepper | BlockKernel
+    if listed is None:
+        conjugate = inner.h.conjugate().factorized()
+        kernel = RandProxStepper(inner, conjugate, randomizer, oracle, gamma, tau, (*conditions,))
+    else:
+        kernel = BlockKernel(listed, blocks, randomizer, oracle, gamma, tau, growth, (*conditions,))
+    if any(factors):
         tau = p / gamma * safe_divide(1, Blocks(source).squared_norms(), 1)
     return SDMStepper(
         problem=problem,
         kernel=kernel,
         gamma=gamma,
         tau=tau.reshape(()) if blocks.count == 1 else tau,
-        inverses=inverses if any(inverses) else (),
+        factors=factors if any(factors) else (),
         decay=theory.forward.mu if solver.decreasing else None,
         keeps_multipliers=solver.multipliers,
         is_anchored=ridge is not None,

@@ -13,14 +13,16 @@ from ..._core.draws import Draw, Outcomes
 from ..._core.types import Constant, Index, Numbers, Scalar, Step, Vector
 from ..._core.xla.tables import entry
 from ...gradients import Memory
-from ...operators import Operator
 from ...problem import Blocks, Problem
 from ...randomizers import Importance
 from .._base import Conditions, Pair, Stepper
+from .._counter import counted
 from .._guarantee import Guarantee
 from .._randprox._dual import as_dual, samples_rows
 from .._randprox._kernel import RandProxState, RandProxStepper
 from .._work import Work
+from ._block_kernel import BlockKernel
+from ._composite import Factors
 from ._guarantee import SDMGuarantee
 from ._normals import in_span, normal_part
 from ._theory import decreased
@@ -48,19 +50,20 @@ class SDMStepper(Stepper):
     """SDM on one problem. A draw is the pair of the estimator's and the index of the block.
 
     Attributes:
-        kernel: RandProx on the form of the problem in which every block is a tight frame.
+        kernel: RandProx on the form of the problem in which every block is a tight frame, or its
+            counterpart for lists of rows.
         gamma: the step, or the first one if they decrease.
         tau: the dual steps, as they would act on the problem's own K.
-        inverses: what that form multiplied each constraint by.
+        factors: those that turned each term of a tuple h into that form.
         decay: the mu in the decreasing steps; None if they are constant.
         is_anchored: whether x starts where the gradient of f balances v, as in SDCA.
     """
 
     problem: Problem
-    kernel: RandProxStepper
+    kernel: RandProxStepper | BlockKernel
     gamma: Scalar
     tau: Float[Array, "*blocks"]
-    inverses: tuple[Operator | None, ...]
+    factors: tuple[Factors | None, ...]
     decay: Scalar | None
     keeps_multipliers: bool = eqx.field(static=True)
     is_anchored: bool = eqx.field(static=True)
@@ -110,22 +113,26 @@ class SDMStepper(Stepper):
 
     def apply(self, state: SDMState, draw: Draw) -> SDMState:
         following = self._kernel_at(state.steps).apply(self.inward(state), draw)
-        return self._outward(following, _counted(state.steps))
+        return self._outward(following, counted(state.steps))
 
     def enter(self, state: SDMState) -> _Carry:
         return self._carry(self.kernel.enter(self.inward(state)), state.steps)
 
     def update(self, carry: _Carry, draw: Draw) -> _Carry:
         inner = self._kernel_at(carry.steps, draw).update(self._with_dual(carry.inner), draw)
-        return self._carry(inner, _counted(carry.steps))
+        return self._carry(inner, counted(carry.steps))
 
     def leave(self, carry: _Carry) -> SDMState:
         return self._outward(self.kernel.leave(self._with_dual(carry.inner)), carry.steps)
 
-    def _kernel_at(self, steps: Index | None, draw: Draw = None) -> RandProxStepper:
+    def _kernel_at(self, steps: Index | None, draw: Draw = None) -> RandProxStepper | BlockKernel:
         """The kernel with the steps of this moment; given a draw, for that row only."""
         kernel = self.kernel
-        if draw is not None and samples_rows(kernel.selection_like, kernel.blocks):
+        if (
+            isinstance(kernel, RandProxStepper)
+            and draw is not None
+            and samples_rows(kernel.selection_like, kernel.blocks)
+        ):
             # Otherwise every step would rescale the numbers of all rows.
             def per_row(own: Any) -> list[Array]:
                 is_weighted = isinstance(own.randomizer, Importance)
@@ -142,7 +149,9 @@ class SDMStepper(Stepper):
     # For an affine set, the change of u_j does not depend on u_j. So the table-free form hands the
     # kernel zeros at every step, and drops what it gets back.
 
-    def _blank(self) -> Vector:
+    def _blank(self) -> Vector | None:
+        if isinstance(self.kernel, BlockKernel):
+            return None
         blocks = self.kernel.blocks
         if not blocks.are_rows:
             return tree.zeros(blocks.like)
@@ -155,35 +164,30 @@ class SDMStepper(Stepper):
         return _Carry((kept, memory), steps)
 
     def _with_dual(self, inner: PyTree) -> PyTree:
-        if self.keeps_multipliers:
-            return inner
         (iterates, memory), kernel = inner, self.kernel
+        if self.keeps_multipliers or isinstance(kernel, BlockKernel):
+            return inner
         blank = as_dual(self._blank(), kernel.selection_like, kernel.blocks)
         return iterates._replace(dual=blank), memory
 
     def inward(self, state: SDMState) -> RandProxState:
         """The state as the kernel sees it."""
-        u = self._blank()
-        if state.u is not None:
-            u = self._map_factorized(lambda K, inverse, own: K.adjoint(own), state.u)
+        u = self._blank() if state.u is None else self._through(lambda own: own.root, state.u)
         # With v = -x the forward step stands still, and only the projections are left.
         v = tree.scale(-1.0, state.x) if self.seeks_any_point else state.v
         return RandProxState(state.x, u, v, state.memory)
 
     def _outward(self, state: RandProxState, steps: Index | None) -> SDMState:
-        u = None
-        if self.keeps_multipliers:
-            u = self._map_factorized(lambda K, inverse, own: inverse.adjoint(own), state.u)
+        u = self._through(lambda own: own.inverse, state.u) if self.keeps_multipliers else None
         v = tree.zeros(state.v) if self.seeks_any_point else state.v
         return SDMState(state.x, u, v, state.memory, steps)
 
-    def _map_factorized(self, convert: Callable[..., Vector], u: Vector) -> Vector:
-        if not self.inverses:
+    def _through(self, factor: Callable[[Factors], Any], u: Vector) -> Vector:
+        """u with the adjoint of one of its factors applied to each term that has them."""
+        if not self.factors:
             return u
-        terms = zip(Blocks(self.problem).term_operators, self.inverses, u, strict=True)
-        return tuple(
-            own if inverse is None else convert(K, inverse, own) for K, inverse, own in terms
-        )
+        terms = zip(self.factors, u, strict=True)
+        return tuple(own if pair is None else factor(pair).adjoint(own) for pair, own in terms)
 
     @property
     def longest_run(self) -> Constant:
@@ -206,8 +210,7 @@ class SDMStepper(Stepper):
         return self.kernel.steps_per_pass
 
     def trial_steps(self, state: SDMState) -> tuple[Step, Step]:
-        return self.gamma, Blocks(self.problem).spread(self.tau)
-
-
-def _counted(steps: Index | None) -> Index | None:
-    return None if steps is None else steps + (steps < jnp.iinfo(steps.dtype).max)
+        blocks = (
+            self.kernel.blocks if isinstance(self.kernel, BlockKernel) else Blocks(self.problem)
+        )
+        return self.gamma, blocks.spread(self.tau)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._core import dtypes, tree
 from ..._core.checks import Requirement
+from ..._core.derivatives import constant
 from ..._core.numerics import safe_divide
 from ..._core.types import Index, Scalar
 from ...gradients import Oracle
@@ -17,6 +18,7 @@ from ...problem import Blocks
 from ...randomizers import conjugate_convexities
 from .._estimated import OVERRIDE, Forward, is_at_most_one
 from ._normals import is_affine, normal_part
+from ._row_blocks import RowBlocks
 
 PerBlock = Float[Array, "*blocks"]
 
@@ -32,7 +34,7 @@ class Theory(NamedTuple):
         probabilities, bounds: each p_j and c_j, or one for all.
     """
 
-    blocks: Blocks
+    blocks: Blocks | RowBlocks
     forward: Forward
     has_noise: bool
     mu_g: Scalar
@@ -40,7 +42,9 @@ class Theory(NamedTuple):
     bounds: PerBlock
 
     @classmethod
-    def of(cls, blocks: Blocks, oracle: Oracle, p: PerBlock, bounds: PerBlock) -> "Theory":
+    def of(
+        cls, blocks: Blocks | RowBlocks, oracle: Oracle, p: PerBlock, bounds: PerBlock
+    ) -> "Theory":
         problem = blocks.problem
         mu_g = jnp.asarray(problem.g.strong_convexity, problem.dtype)
         forward = Forward.of(problem, oracle)
@@ -95,6 +99,8 @@ class Theory(NamedTuple):
 
     def conjugate_convexities(self) -> PerBlock:
         """1 over the smoothness of each h_j."""
+        if isinstance(self.blocks, RowBlocks):
+            return lax.stop_gradient(self.blocks.conjugate_convexities())
         found = conjugate_convexities(self.blocks) if self.blocks.problem.has("h") else jnp.inf
         return lax.stop_gradient(jnp.asarray(found, self.blocks.problem.dtype))
 
@@ -105,11 +111,13 @@ class Theory(NamedTuple):
 
     def coupling(self, weights: PerBlock) -> "Coupling":
         """The decomposition of K with weighted blocks; of its normal part, for affine sets."""
-        problem = lax.stop_gradient(self.blocks.problem)
+        blocks = constant(self.blocks)
+        problem = blocks.problem
+        frame = blocks.frame if isinstance(blocks, RowBlocks) else problem.K
         zero, unflatten = ravel_pytree(tree.zeros(problem.like))
 
         def weighted(x: Array) -> Array:
-            image = problem.K(unflatten(x))
+            image = frame(unflatten(x))
             image = normal_part(problem.h, image) if is_affine(problem.h) else image
             return ravel_pytree(tree.scale(self.blocks.spread(weights), image))[0]
 

@@ -53,14 +53,14 @@ def test_the_table_free_state_is_two_vectors():
     assert [leaf.shape for leaf in jax.tree.leaves(state)] == [(4,), (4,)]
 
 
-def test_a_matrix_is_a_block_if_its_numbers_make_it_a_tight_frame():
+def test_a_matrix_is_a_block_if_its_rows_are_independent():
     def problem(K):
         return rp.Problem(f=fn.SquaredNorm(), h=(fn.L2Norm(), fn.L1Norm()), K=(None, K))
 
     frame = 3 * np.linalg.qr(A[:4])[0][:2]
     np.testing.assert_allclose(SDM(gamma=1.0).bind(problem(frame)).tau, [1 / 2, 1 / 18])
     with pytest.raises(ValueError, match=r"multiple of the identity.*\(at index 1\)"):
-        SDM(gamma=1.0).bind(problem(A[:2]))
+        SDM(gamma=1.0).bind(problem(A[[0, 1, 0]]))
 
 
 SVM = rp.Problem(f=fn.SquaredNorm(), h=fn.Hinge(LABELS), K=A)
