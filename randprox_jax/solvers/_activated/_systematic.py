@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt
 
-from ..._core.categorical import Lottery
+from ..._core.categorical import Categorical
 from ..._core.draws import Outcomes, require_listable
 from ..._core.numerics import safe_divide
 from ..._core.types import Indices
@@ -31,7 +31,7 @@ class Systematic(eqx.Module):
         room = probabilities * (1 - probabilities)
         missing = safe_divide(size - jnp.sum(probabilities), jnp.sum(room))
         probabilities += jnp.clip(missing, -0.5, 0.5) * room
-        return cls(probabilities, Lottery.of(probabilities).ends, size)
+        return cls(probabilities, Categorical.of(probabilities).ends, size)
 
     @property
     def _spacing(self) -> UInt[Array, ""]:

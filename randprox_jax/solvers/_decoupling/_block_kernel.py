@@ -21,7 +21,7 @@ from .._base import Conditions
 from .._coordinate._flat import Flat, ravel, unravel
 from .._estimated import scheduled
 from .._randprox._kernel import RandProxState
-from .._randprox._primal import LazyPrimal, Primal, is_round, longest_lazy_run
+from .._randprox._primal import LazyPrimal, Primal, longest_lazy_run
 from .._work import Work
 from ._row_blocks import RowBlocks
 
@@ -107,7 +107,7 @@ class BlockKernel(Module):
     def _is_lazy(self) -> bool:
         problem = self.problem
         is_flat = getattr(problem.like, "ndim", None) == 1
-        return is_flat and self.oracle.is_exact and is_round(problem.f) and is_round(problem.g)
+        return is_flat and self.oracle.is_exact and problem.f.is_isotropic and problem.g.is_isotropic
 
     @property
     def longest_run(self) -> Constant:
