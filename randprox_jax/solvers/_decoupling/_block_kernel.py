@@ -107,7 +107,9 @@ class BlockKernel(Module):
     def _is_lazy(self) -> bool:
         problem = self.problem
         is_flat = getattr(problem.like, "ndim", None) == 1
-        return is_flat and self.oracle.is_exact and problem.f.is_isotropic and problem.g.is_isotropic
+        return (
+            is_flat and self.oracle.is_exact and problem.f.is_isotropic and problem.g.is_isotropic
+        )
 
     @property
     def longest_run(self) -> Constant:
