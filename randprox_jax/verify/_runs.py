@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from .._core import tree
 from .._core.devices import on_host
 from ..solvers import State
-from . import _lanes
+from . import _batch
 from ._chart import Allowance
 from ._claim import Claim
 from ._compile import unoptimized, vectorized
@@ -19,7 +19,7 @@ from ._intervals import CERTAIN, LIKELY, margin
 from ._threads import map_on_cores
 
 # On one device, a chunk has at most this many seeds, and its states this many numbers.
-_LANES, _NUMBERS = 512, 1 << 22
+_BATCH, _NUMBERS = 512, 1 << 22
 _QUANTILE_SEEDS = 1024
 _RECORDS_IF_CHEAP, _RECORDS = 1000, 50
 _LEVELS = (0.05, 0.5, 0.95)
@@ -28,7 +28,7 @@ _FEWEST_EFFECTIVE = 16
 # Runs that update fewer numbers than this end before an optimizing compiler would.
 _SHORT = 1 << 22
 
-_follow_briefly, _follow = unoptimized(_lanes.follow), vectorized(_lanes.follow)
+_follow_briefly, _follow = unoptimized(_batch.follow), vectorized(_batch.follow)
 
 
 class Sample(NamedTuple):
@@ -46,24 +46,24 @@ def simulate(
     claim: Claim, start: State, key: PRNGKeyArray, seeds: int, steps: int, mesh: Mesh | None = None
 ) -> Sample:
     """Run the seeds in chunks, and merge the moments of each into running ones."""
-    cheap = _lanes.is_cheap(claim.stepper, start)
+    cheap = _batch.is_cheap(claim.stepper, start)
     records = min(steps, _RECORDS_IF_CHEAP if cheap else _RECORDS)
     times = np.linspace(0, steps, records + 1).round().astype(np.int32)
-    most = min(max(_NUMBERS // tree.size(start), 1), _LANES) * (1 if mesh is None else mesh.size)
+    most = min(max(_NUMBERS // tree.size(start), 1), _BATCH) * (1 if mesh is None else mesh.size)
     # Every seed of a deterministic method takes the same path.
     seeds = seeds if claim.stepper.is_random else 1
-    lanes = -(-seeds // -(-seeds // most))
+    size = -(-seeds // -(-seeds // most))
     follow = _follow_briefly if seeds * steps * tree.size(start) < _SHORT else _follow
 
     def chunk(done: int) -> tuple[int, np.ndarray, State]:
-        numbers = np.arange(done, done + lanes, dtype=np.uint32)
+        numbers = np.arange(done, done + size, dtype=np.uint32)
         values, visited = follow(claim, start, key, numbers, times, cheap, mesh)
         return done, on_host(values).astype(float, copy=False)[:, : seeds - done], visited
 
     # XLA itself spreads larger steps over the cores, and a mesh needs its calls in order.
-    each: Any = map_on_cores if cheap and mesh is None and seeds > lanes else map
+    each: Any = map_on_cores if cheap and mesh is None and seeds > size else map
     mean, squares, paths, states = np.zeros(len(times)), np.zeros(len(times)), [], None
-    for done, values, visited in each(chunk, range(0, seeds, lanes)):
+    for done, values, visited in each(chunk, range(0, seeds, size)):
         states = visited if done == 0 else states
         paths += [values] if done < _QUANTILE_SEEDS else []
         with np.errstate(all="ignore"):

@@ -47,7 +47,7 @@ def sweep(
 
     Seed i takes the steps of `advance(start, fold_in(key, i), t)` at every point of the grid, so
     settings are compared on the same random numbers. What a step skips stays skipped, though a
-    batch takes as many dear steps as its busiest member.
+    batch takes as many expensive steps as its busiest member.
 
     Args:
         build: takes one value for each name of the grid, as keywords, and returns a problem and a

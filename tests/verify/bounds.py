@@ -26,7 +26,7 @@ def _term_smoothness(data):
     return len(data) * np.max(np.sum(data**2, axis=1))
 
 
-class Course(NamedTuple):
+class History(NamedTuple):
     """What a bound is stated in. `before` and `after` hold the states around each step."""
 
     stepper: rp.Stepper
@@ -63,7 +63,7 @@ def _run(stepper, solution, sides):
         return following, (state, following)
 
     def run(keys):
-        return sides(Course(*constants, *jax.lax.scan(step, start, keys)[1]))
+        return sides(History(*constants, *jax.lax.scan(step, start, keys)[1]))
 
     return jax.vmap(run)(jax.random.split(jax.random.key(0), (SEEDS, STEPS)))
 

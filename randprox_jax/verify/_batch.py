@@ -12,12 +12,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._core import tree
 from .._core.types import Index
+from .._core.xla.layout import map_last
 from .._core.xla.programs import Program
 from ..solvers import State, Stepper
 from ._claim import Claim
 from ._devices import spread
-from ._layout import map_last
-from ._threefry import written_out
 
 # Up to this size a state is cheaper to step both ways and select than to steer.
 _SMALL_STATE = 256
@@ -39,18 +38,18 @@ def follow(
     claim: Claim,
     start: State,
     key: PRNGKeyArray,
-    seeds: Int[Array, " lanes"],
+    seeds: Int[Array, " batch"],
     times: Int[Array, " times"],
     cheap: bool,
     mesh: Mesh | None = None,
-) -> tuple[Float[Array, "times lanes"], State]:
+) -> tuple[Float[Array, "times batch"], State]:
     """Psi of each seed after each number of steps, and the states of the first seed there.
 
     Seed i takes the steps of `advance(start, fold_in(key, i), t)`.
     """
     spans = jnp.concatenate([0 * times[:1], times[:-1]]), times
 
-    def run(seeds: Int[Array, " lanes"]) -> tuple[Array, State]:
+    def run(seeds: Int[Array, " batch"]) -> tuple[Array, State]:
         keys = jax.vmap(lambda seed: jax.random.fold_in(key, seed))(seeds)
         values, first = (_selecting if cheap else _skipping)(claim, start, keys, spans)
         return values, jax.tree.map(lambda a: a[:, None], first)
@@ -72,18 +71,18 @@ def _skipping(claim: Claim, start: State, keys: PRNGKeyArray, spans: Any) -> tup
 
 def _selecting(claim: Claim, start: State, keys: PRNGKeyArray, spans: Any) -> tuple[Array, State]:
     """With the seeds along the last axis, each taking every branch and keeping its own."""
-    stepper, lanes, keys = claim.stepper, len(keys), written_out(keys)
+    stepper, size = claim.stepper, len(keys)
 
     def draws_at(t: Index) -> Any:
         return jax.vmap(lambda key: stepper.draw(jax.random.fold_in(key, t)), out_axes=-1)(keys)
 
     def step(t: Index, carry: Any) -> Any:
         # Carried to the next step, a draw is made once and not for every entry that it selects.
-        return map_last(stepper.apply, lanes, *carry), draws_at(t + 1)
+        return map_last(stepper.apply, size, *carry), draws_at(t + 1)
 
     def lyapunov(states: State) -> Array:
         if _is_simple(lambda state: claim.lyapunov(state), start):
-            return map_last(claim.lyapunov, lanes, states)
+            return map_last(claim.lyapunov, size, states)
         return jax.vmap(claim.lyapunov, -1)(states)
 
     def record(carry: Any, span: tuple[Index, Index]) -> Any:
@@ -91,5 +90,5 @@ def _selecting(claim: Claim, start: State, keys: PRNGKeyArray, spans: Any) -> tu
         first = jax.tree.map(lambda a: a[..., 0], states)
         return carry, (lyapunov(states), first)
 
-    states = jax.vmap(lambda: start, out_axes=-1, axis_size=lanes)()
+    states = jax.vmap(lambda: start, out_axes=-1, axis_size=size)()
     return lax.scan(record, (states, draws_at(spans[0][0])), spans)[1]
