@@ -120,7 +120,7 @@ class Loop(eqx.Module):
         problem = self.stepper.problem
         x, u = problem.start()
         count, nan = jnp.zeros((), int), jnp.full((), jnp.nan, problem.dtype)
-        proxes, gradients = tree.add(Work.none(), work)
+        proxes, gradients, *_ = tree.add(Work.none(), work)
         stats = Stats(count, proxes, gradients, count, nan, nan, error_estimate=nan)
         size = self.settings.history_size
         u = None if state.u is None else u

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from .._core import tree
 from .._core.draws import Draw, Outcomes
 from .._core.shapes import leading_length
-from .._core.types import Indices, Vector
+from .._core.types import Indices, Like, Vector
 from ..functions import Consensus, L2Norm, MoreauEnvelope
 from ..operators import Identity
 from ..problem import Blocks, Problem
@@ -32,9 +32,7 @@ class Shared(Randomizer):
 
     def __init__(self, inner: Randomizer, blocks: Blocks):
         _require_shareable(inner)
-        like = jax.tree.map(lambda leaf: leaf.update(shape=leaf.shape[1:]), blocks.like)
-        # The norm only stands for a function that does not split: a model is one block.
-        self.model = Blocks(Problem(h=L2Norm(), like=like))
+        self.model = model_blocks(blocks.like)
         self.inner = inner.bind(self.model)
 
     def draw(self, key: PRNGKeyArray, blocks: Blocks) -> Draw:
@@ -68,11 +66,24 @@ def message_size(randomizer: Randomizer, problem: Problem) -> int | None:
     if not (isinstance(h, Consensus) and isinstance(problem.K, Identity)):
         return None
     whole = tree.size(problem.like) // (leading_length(problem.like) or 1)
-    if not isinstance(randomizer, Shared):
-        return whole
-    inner, model = randomizer.inner, randomizer.model
-    kept = jax.eval_shape(lambda: _kept_entries(inner, inner.draw(jax.random.key(0), model)))
-    return whole if kept is None else kept.size
+    if isinstance(randomizer, Shared):
+        return compressed_size(randomizer.inner, randomizer.model)
+    return whole
+
+
+def model_blocks(like: Like) -> Blocks:
+    """One client's model, as the one block that a compressor acts on."""
+    row = jax.tree.map(lambda leaf: leaf.update(shape=leaf.shape[1:]), like)
+    # The norm only stands for a function that does not split.
+    return Blocks(Problem(h=L2Norm(), like=row))
+
+
+def compressed_size(compressor: Randomizer, model: Blocks) -> int:
+    """How many numbers of a model are left to send."""
+    kept = jax.eval_shape(
+        lambda: _kept_entries(compressor, compressor.draw(jax.random.key(0), model))
+    )
+    return tree.size(model.like) if kept is None else kept.size
 
 
 def _kept_entries(randomizer: Randomizer, draw: Draw) -> Indices | None:

@@ -12,6 +12,7 @@ from ._engines._halpern._method import deterministic_method
 from ._engines._interior_point import InteriorPoint
 from ._engines._semismooth_newton import SemismoothNewton
 from ._engines._skipping import skipping
+from ._federated import EF21, TAMUNA, CompressedScaffnew, FedAvg, LoCoDL, Scaffold
 from ._guarantee import Guarantee
 from ._licosgd import LiCoSGD
 from ._pd3o import PD3O
@@ -47,25 +48,30 @@ from ._wrappers._then import Then
 __all__ = [
     "ADMM",
     "DESTROY",
+    "EF21",
     "PD3O",
     "PDDY",
     "SDCA",
     "SDM",
     "SPDHG",
+    "TAMUNA",
     "ActivatedDouglasRachford",
     "Averaged",
     "Balanced",
     "ChambollePock",
+    "CompressedScaffnew",
     "CondatVu",
     "CoordinatePrimalDual",
     "DavisYin",
     "Deferred",
     "Dykstra",
     "Equilibrated",
+    "FedAvg",
     "Guarantee",
     "InteriorPoint",
     "Kaczmarz",
     "LiCoSGD",
+    "LoCoDL",
     "Named",
     "PointSAGA",
     "PriLiCoSGD",
@@ -84,6 +90,7 @@ __all__ = [
     "RandProxStepper",
     "Restarted",
     "Scaffnew",
+    "Scaffold",
     "SemismoothNewton",
     "Solver",
     "State",
