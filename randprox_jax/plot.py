@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ __all__ = ["contraction", "convergence", "curves"]
 
 # Methods often coincide, and a line of another style still shows on top of the one before.
 _STYLES = ("-", "--", "-.", ":")
+_LARGEST_DRAWN = 1e30
 
 
 def convergence(histories: Mapping[str, Any], against: str = "steps", ax: Any = None) -> Any:
@@ -79,14 +80,45 @@ def curves(
     return _labeled(ax, xlabel, ylabel)
 
 
+class Spread(NamedTuple):
+    """A median with the edges of its band. One that has diverged sets no limit of the axes."""
+
+    x: np.ndarray
+    lower: np.ndarray
+    median: np.ndarray
+    upper: np.ndarray
+    has_diverged: bool
+
+
+def spreads(lines: Mapping[str, Spread], xlabel: str, ylabel: str, ax: Any = None) -> Any:
+    """Medians in their bands, on a logarithmic y axis, with the legend beside the axes."""
+    ax = _axes(ax)
+    ax.set_yscale("log")
+    sets_limits = not all(line.has_diverged for line in lines.values())
+    for style, (label, line) in zip(itertools.cycle(_STYLES), lines.items()):
+        limits = ax.dataLim.frozen(), ax.ignore_existing_data_limits
+        # Matplotlib overflows near the largest float.
+        median = np.where(abs(line.median) < _LARGEST_DRAWN, line.median, np.nan)
+        marker = "x" if line.has_diverged else None
+        (drawn,) = ax.plot(line.x, median, style, label=label, marker=marker)
+        if line.has_diverged and sets_limits:
+            ax.dataLim, ax.ignore_existing_data_limits = limits
+        elif not line.has_diverged and np.any(line.upper > line.lower):
+            edges = line.lower, line.upper
+            ax.fill_between(line.x, *edges, color=drawn.get_color(), alpha=0.2, linewidth=0)
+    if ax.figure.get_layout_engine() is None:
+        ax.figure.figure.set_layout_engine("tight")
+    return _labeled(ax, xlabel, ylabel, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+
+
 def _axes(ax: Any) -> Any:
     if ax is None:
         _, ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
     return ax
 
 
-def _labeled(ax: Any, xlabel: str, ylabel: str) -> Any:
+def _labeled(ax: Any, xlabel: str, ylabel: str, **legend: Any) -> Any:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.3)
-    ax.legend()
+    ax.legend(**legend)
     return ax

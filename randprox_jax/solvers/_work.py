@@ -70,3 +70,16 @@ def steps_before(count_at: Callable[[Index], Any], wanted: int | Index, most: In
     zero = jnp.zeros_like(most)
     t, _ = lax.while_loop(lambda at: (at[0] < most) & (at[1] < wanted), add_block, (zero, zero))
     return jnp.minimum(t, most)
+
+
+def reported(total: Work, one_step: Work | None) -> Work:
+    """The total with NaN for what a step does not state, and whole numbers where it states them."""
+    none = Work.none()
+
+    def count(total: Any, stated: Any) -> Any:
+        if stated is UNSTATED:
+            return jnp.full_like(total, jnp.nan, jnp.result_type(none.rounds))
+        is_whole = not jnp.issubdtype(jnp.result_type(stated), jnp.floating)
+        return total.astype(jnp.result_type(none.prox_evaluations)) if is_whole else total
+
+    return Work(*map(count, total, one_step or Work(UNSTATED, UNSTATED)))

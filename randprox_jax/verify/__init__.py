@@ -2,8 +2,9 @@
 
 from ._check import check
 from ._curves import Curves
+from ._exact_rate import exact_rate
 from ._report import Report
 from ._runs import Runs
-from ._sweep import sweep
+from ._sweep import compare, sweep
 
-__all__ = ["Curves", "Report", "Runs", "check", "sweep"]
+__all__ = ["Curves", "Report", "Runs", "check", "compare", "exact_rate", "sweep"]

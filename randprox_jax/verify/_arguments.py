@@ -1,4 +1,4 @@
-"""Checks on the arguments of `check` and `sweep`."""
+"""Checks on the arguments of this package's functions."""
 
 from typing import Any
 
@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._core import dtypes
-from .._core.checks import as_optional_key
+from .._core.checks import as_optional_key, shown
 from .._core.devices import on_host
 from .._core.shapes import same_shapes
 from .._core.types import Vector
 from ..driver import term_answers
 from ..problem import Problem
-from ..solvers import Stepper
+from ..solvers import Solver, Stepper
 
 
 def require_key(key: Any) -> PRNGKeyArray:
@@ -23,7 +23,20 @@ def require_key(key: Any) -> PRNGKeyArray:
     return checked
 
 
-def require_stepper_of(problem: Problem, stepper: Stepper) -> Stepper:
+def require_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an `rp.Problem`, got {type(problem).__name__}")
+    return problem
+
+
+def as_stepper(problem: Problem, solver: Any) -> Stepper:
+    """A solver bound to the problem, or a stepper that already is."""
+    if not isinstance(solver, Solver | Stepper):
+        raise TypeError(f"solver must be a method or a stepper, got {shown(solver)}")
+    return solver.bind(problem) if isinstance(solver, Solver) else _require_same(problem, solver)
+
+
+def _require_same(problem: Problem, stepper: Stepper) -> Stepper:
     """The stepper, if it is bound to this problem. Any other would seem to break its theorem."""
     # Binding may store a term in another form, so terms are compared by what they do.
     both = problem, stepper.problem

@@ -64,7 +64,8 @@ def _skipping(claim: Claim, start: State, keys: PRNGKeyArray, spans: Any) -> tup
     def record(states: State, span: tuple[Index, Index]) -> Any:
         run = jax.vmap(lambda state, key: claim.stepper.run(state, key, span[1] - span[0], span[0]))
         states = run(states, keys)[0]
-        return states, (jax.vmap(claim.lyapunov)(states), jax.tree.map(lambda a: a[0], states))
+        whole = jax.vmap(claim.stepper.caught_up, (0, 0, None))(states, keys, span[1])
+        return states, (jax.vmap(claim.lyapunov)(whole), jax.tree.map(lambda a: a[0], whole))
 
     return lax.scan(record, jax.vmap(lambda _: start)(keys), spans)[1]
 

@@ -58,12 +58,14 @@ class Chart(eqx.Module):
 
     Attributes:
         radius: the norm of offsets that are as large as the solution or the start.
+        hull: if offsets are confined to an affine set, a point of it and an orthonormal basis.
     """
 
     center: PyTree[Array]
     scales: Offset
     radius: Scalar
     allowance: Allowance
+    hull: tuple[Offset, Float[Array, "coordinates rank"]] | None = None
 
     @classmethod
     def of(cls, claim: Claim, reference: Reference, start: State, steps: Point) -> "Chart":
@@ -102,6 +104,10 @@ class Chart(eqx.Module):
 
     def coordinates(self, offset: Offset) -> PyTree[Array]:
         flat, unflatten = ravel_real(self.center)
+        if self.hull is not None:
+            point, basis = self.hull
+            along = jnp.matmul(offset - point, basis, precision="highest")
+            offset = point + jnp.matmul(basis, along, precision="highest")
         return unflatten(flat + offset / self.scales)
 
     def offset(self, coordinates: PyTree[Array]) -> Offset:

@@ -13,12 +13,14 @@ from .._core.checks import is_concrete, require_count
 from .._core.types import Numbers, Scalar
 from ..problem import Problem
 from ..solvers import Solver, State, Stepper
-from ._arguments import require_key, require_stepper_of
+from ._arguments import as_stepper, require_key, require_problem
 from ._chart import Allowance, Chart
 from ._claim import Claim, Overrides
 from ._compile import unoptimized
 from ._devices import as_optional_mesh
-from ._evidence import weigh
+from ._evidence import Evidence, weigh
+from ._exact_rate import exact_rate_if_cheap
+from ._invariants import UNREACHED, some_draws, to_reachable, unsearched_parts
 from ._one_step import Inequality, evaluate, listed, sample_size
 from ._reference import Point, Reference, reference_point
 from ._report import Report
@@ -51,6 +53,7 @@ def check(
     The expectation is summed over the outcomes of a step, or sampled if there are too many: at
     states of a run, at random states, and at the worst that a search finds. The mean of Psi over
     many runs is compared with rate^t Psi_0. By default the claim is the stepper's `guarantee`.
+    A stepper whose states have invariants declares them by `resume`.
 
     Args:
         problem: the instance. Small ones are searched best.
@@ -68,18 +71,12 @@ def check(
         u0: the multiplier they start with.
         mesh: devices to share the runs.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be an `rp.Problem`, got {type(problem).__name__}")
-    if not isinstance(solver, Solver | Stepper):
-        raise TypeError(f"solver must be a method or a stepper, got {solver!r:.60}")
     if not is_concrete((problem, solver, key, rate)):
         raise TypeError("check cannot run under jit or vmap. For batches, use `sweep`.")
     seeds, steps = require_count("seeds", seeds), require_count("steps", steps)
     key, own = require_key(key), Overrides(rate, noise, lyapunov, descent)
-    problem, mesh = problem.shaped_by(x0), as_optional_mesh(mesh)
-    stepper = (
-        solver.bind(problem) if isinstance(solver, Solver) else require_stepper_of(problem, solver)
-    )
+    problem, mesh = require_problem(problem).shaped_by(x0), as_optional_mesh(mesh)
+    stepper = as_stepper(problem, solver)
     point = reference_point(problem, stepper, solution)
     setting = _prepare(problem, stepper, point, lyapunov, descent, dtypes.as_inexact((x0, u0)), key)
     claim, chart, outcomes, start = setting.claim, setting.chart, setting.outcomes, setting.start
@@ -87,27 +84,43 @@ def check(
     allowance = Allowance(*map(float, chart.allowance))
     run_key, search_key, sample_key, bits = setting.keys
 
-    inequality = Inequality(
-        claim, chart, *jax.device_put((problem.dtype.type(added), keeps_descent))
+    numbers = jax.device_put((problem.dtype.type(added), keeps_descent))
+    inequality, generator = (
+        Inequality(claim, chart, *numbers),
+        np.random.default_rng(np.asarray(bits)),
     )
-    generator, count = np.random.default_rng(np.asarray(bits)), start_count(inequality, outcomes)
+    count = start_count(inequality, outcomes)
     starts, others = (Polar.random(generator, n, chart.scales) for n in (count, _RANDOM_STATES))
     found = jax.device_get(search(inequality, outcomes, starts, others, search_key))
+    knows_invariants = claim.is_built_in or claim.declares_invariants
     if x0 is None and u0 is None and float(setting.first_value) <= allowance.at(0.0):
         start = _member(found, count + int(np.argmin(np.abs(others.log_distance))))
+        start = start if knows_invariants else stepper.init(start.x)
     sample = simulate(claim, start, run_key, seeds, steps, mesh)
     visited, ages = _along_run(sample)
-    states = jax.tree.map(lambda *parts: np.concatenate(parts), found, visited)
     origins = np.repeat(_ORIGINS, [count, _RANDOM_STATES, _RUN_STATES])
     ages = np.concatenate([np.zeros(count + _RANDOM_STATES), ages])
     samples = sample_size(start) if outcomes is None else None
-    sides, squares = evaluate(inequality, states, samples or outcomes, sample_key)
 
-    evidence = weigh(sides, squares, ages, allowance, claimed, added, samples)
+    def judge(found: State, allowance: Allowance) -> tuple[State, Evidence]:
+        states = jax.tree.map(lambda *parts: np.concatenate(parts), found, visited)
+        sides, squares = evaluate(inequality, states, samples or outcomes, sample_key)
+        return states, weigh(sides, squares, ages, allowance, claimed, added, samples)
+
+    (states, evidence), gaps = judge(found, allowance), []
+    if not claim.is_built_in:
+        draws = some_draws(stepper, outcomes, generator, sample_key)
+        gaps += unsearched_parts(claim, states, draws)
+        is_suspect = not knows_invariants and evidence.violates[origins != "runs"].any()
+        if is_suspect and (confined := to_reachable(claim, chart, start, draws, generator)):
+            within = Inequality(claim, confined, *numbers)
+            found = jax.device_get(search(within, outcomes, starts, others, search_key))
+            states, evidence = judge(found, Allowance(*map(float, confined.allowance)))
+            gaps.append(UNREACHED)
     runs, run_notes = judge_runs(sample, claimed, added, allowance, setting.is_random)
     is_claimed = rate is not None or bool(claim.guarantee and claim.guarantee.theorem)
     verdict, notes = decide(
-        evidence, runs, claimed, is_claimed, chart, float(setting.residual), problem.dtype
+        evidence, runs, claimed, is_claimed, chart, float(setting.residual), problem.dtype, gaps
     )
     worst = evidence.worst()
     return Report(
@@ -125,6 +138,7 @@ def check(
         reference_residual=float(setting.residual),
         runs=runs,
         notes=(*notes, *run_notes),
+        exact_rate=exact_rate_if_cheap(problem, solver, start, outcomes),
     )
 
 
@@ -153,6 +167,7 @@ def _prepare(
     steps = Point(*stepper.trial_steps(start))
     reference = Reference.of(problem, point, *steps)
     claim = Claim.of(stepper, reference.point, lyapunov, descent)
+    start = claim.restored(start)
     *keys, last = jax.random.split(key, 4)
     return _Setting(
         claim=claim,

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -58,7 +59,8 @@ class Overrides(Checked):
 class Claim(eqx.Module):
     """The functions in E[lyapunov(next) + descent] <= rate * lyapunov + noise.
 
-    Without a guarantee, the free coordinates are the x and u that `init` takes.
+    The free coordinates are the guarantee's. Without one they are all floating-point entries if the
+    stepper declares its invariants, and else the x and u that `init` takes.
     """
 
     stepper: Stepper
@@ -91,14 +93,39 @@ class Claim(eqx.Module):
         proven = self._scalar("descent", self.guarantee.descent(state, following))
         return jnp.where(keeps_proven, proven, 0)
 
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the coordinates are the library's: they span the states and keep invariants."""
+        return self.guarantee is not None and _is_ours(type(self.guarantee))
+
+    @property
+    def declares_invariants(self) -> bool:
+        """Whether a user's own `resume` restores them."""
+        return not _is_ours(type(self.stepper).resume)
+
+    def restored(self, state: State) -> State:
+        return self.stepper.resume(state) if self.declares_invariants else state
+
     def coordinates(self, state: State) -> PyTree[Array]:
-        return (state.x, state.u) if self.guarantee is None else self.guarantee.coordinates(state)
+        if self.guarantee is not None:
+            return self.guarantee.coordinates(state)
+        return _floating(state)[0] if self.declares_invariants else (state.x, state.u)
 
     def state(self, coordinates: PyTree[Array]) -> State:
-        if self.guarantee is None:
-            return self.stepper.init(*coordinates)
-        return self.guarantee.state(coordinates)
+        if self.guarantee is not None:
+            return self.restored(self.guarantee.state(coordinates))
+        if self.declares_invariants:
+            return self.restored(eqx.combine(coordinates, _floating(self.stepper.init())[1]))
+        return self.stepper.init(*coordinates)
 
     def _scalar(self, name: str, value: Any) -> Scalar:
         require_scalar(f"The value of {name}", value)
         return jnp.asarray(value, self.stepper.problem.dtype)
+
+
+def _is_ours(definition: Any) -> bool:
+    return definition.__module__.partition(".")[0] == __name__.partition(".")[0]
+
+
+def _floating(state: State) -> tuple[State, State]:
+    return eqx.partition(jax.tree.map(jnp.asarray, state), eqx.is_inexact_array)

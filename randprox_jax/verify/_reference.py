@@ -11,7 +11,7 @@ from .._core.types import Flag, Index, Scalar, Step, Vector
 from .._optimality import OptimalityCheck, Residual
 from ..driver import solve
 from ..problem import Problem
-from ..solvers import PDDY, Stepper
+from ..solvers import PDDY, State, Stepper
 from ._compile import lightly_optimized
 
 _PLAIN_STEPS = 20_000
@@ -77,6 +77,15 @@ def _doubt(residual: Residual) -> Vector:
         residual.value,
         residual.terms,
     )
+
+
+def residual(stepper: Stepper, state: State) -> Scalar:
+    """The larger of the two optimality residuals at a state."""
+    v = state.v if hasattr(state, "v") else stepper.problem.K.adjoint(state.u)
+    trial = OptimalityCheck.of(stepper.problem).trial(
+        state.x, state.u, v, *stepper.trial_steps(state)
+    )
+    return jnp.maximum(tree.norm(trial.primal.value), tree.norm(trial.dual.value))
 
 
 def reference_point(problem: Problem, stepper: Stepper, solution: Any) -> Point:

@@ -34,6 +34,7 @@ class Report:
         is_exact: whether those are all the outcomes, and not a sample.
         reference_residual: the optimality residuals of the reference, relative to their terms.
         runs: Psi along the runs.
+        exact_rate: that of `verify.exact_rate`, if the problem is small and has one; else None.
     """
 
     verdict: Verdict
@@ -50,6 +51,7 @@ class Report:
     reference_residual: float
     runs: Runs
     notes: tuple[str, ...]
+    exact_rate: float | None
 
     @property
     def holds(self) -> bool:
@@ -71,11 +73,12 @@ class Report:
         observed = "none" if math.isnan(runs.fitted_rate) else number(runs.fitted_rate)
         rows = {
             "claimed rate": number(self.rate) + f", with noise {self.noise:.3g}" * (self.noise > 0),
+            "exact rate": "" if self.exact_rate is None else number(self.exact_rate),
             "worst ratio": f"{worst} ({self.states} states; {how})",
             "observed rate": f"{observed} ({runs.seeds:,} seeds, {runs.reliable_steps:,} steps)",
             "reference": f"relative residual {self.reference_residual:.1e}",
         }
-        lines = [f"  {name:<15}{value}" for name, value in rows.items()]
+        lines = [f"  {name:<15}{value}" for name, value in rows.items() if value]
         statement, *notes = (
             textwrap.fill(text, 96, initial_indent="  ", subsequent_indent="  ")
             for text in (self.statement, *self.notes)

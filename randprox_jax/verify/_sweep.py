@@ -1,4 +1,4 @@
-"""One compiled call over a grid of problems, settings and seeds."""
+"""Experiments: a grid of problems and settings, or several methods on one problem."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,27 +7,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from .._core import dtypes, tree
-from .._core.checks import is_valid, require_count, require_scalar
-from .._core.devices import on_host
+from .._core import dtypes
+from .._core.checks import require_count, shown
 from .._core.shapes import describe, leading_length
-from .._core.types import Index, Numbers, Scalar
-from .._optimality import OptimalityCheck
+from .._core.types import Numbers
 from ..problem import Problem
-from ..solvers import Solver, State, Stepper, Work
-from ._arguments import require_key
-from ._curves import Curves
-from ._devices import as_optional_mesh, padded_count, spread
+from ..solvers import Solver, Stepper
+from ._arguments import as_stepper, require_key, require_problem
+from ._curves import RESERVED, Curves
+from ._devices import as_optional_mesh
+from ._experiment import Experiment, Metric, Records, run_all
+from ._reference import residual
 
 Build = Callable[..., tuple[Problem, Solver]]
+Steps = int | Sequence[int]
 
 _RECORDS = 50
-# Seconds that a sweep runs before its bar appears.
-_PATIENCE = 2.0
 
 
 def sweep(
@@ -36,12 +34,14 @@ def sweep(
     *,
     key: PRNGKeyArray,
     seeds: int,
-    steps: int | Sequence[int],
-    error: Callable[[Stepper, State], Scalar] | None = None,
+    steps: Steps,
+    error: Metric | None = None,
     x0: Numbers | None = None,
     u0: Numbers | None = None,
     progress: bool = True,
     mesh: Mesh | None = None,
+    metrics: Mapping[str, Metric] | None = None,
+    memory: float | None = None,
 ) -> Curves:
     """Run every combination of the grid's values with every seed, and record error and work.
 
@@ -60,28 +60,164 @@ def sweep(
             numbers to record.
         error: `error(stepper, state)`. By default the larger of the optimality residuals that
             `solve` reports. Its own work is not counted.
-        x0: the starting point; zero by default.
+        x0: the starting point; by default the problem's own.
         u0: the starting multiplier.
         progress: whether a sweep that runs for more than two seconds shows a progress bar.
         mesh: devices to share the runs, split by seed or along one name of the grid.
+        metrics: more functions like `error` to record, by name.
+        memory: the bytes of working memory that runs may take together; more runs go in chunks.
+            By default half of an accelerator's, or 1 GiB.
     """
-    key, seeds, times = require_key(key), require_count("seeds", seeds), _times(steps)
-    values = _values(grid)
-    start = dtypes.as_inexact((x0, u0))
-    with _DISPLAY:
-        arguments = build, tuple(values.items()), key, seeds, times, error or _residual, start
-        outcome = _run(*arguments, bool(progress), as_optional_mesh(mesh))
-        (errors, work), is_sound = jax.tree.map(on_host, outcome)
-        jax.effects_barrier()
-    if not np.all(is_sound):
-        _raise_at(build, values, np.unravel_index(np.argmin(is_sound), is_sound.shape)[:-1])
-    labels = {name: _labels(value) for name, value in values.items()}
-    return Curves({**labels, "seed": np.arange(seeds), "steps": times}, errors, *work)
+    values, seeds = _values(grid), require_count("seeds", seeds)
+    named, times = _metrics(error, metrics, values), _times(steps)
+    shared = dtypes.as_inexact((x0, u0)), bool(progress), as_optional_mesh(mesh)
+    experiment = Experiment(eqx.Partial(_built, build), require_key(key), times, named, *shared)
+    records = _records(experiment, values, seeds, memory, "sweep")
+    return _curves({}, values, named, times, times, records)
 
 
-def _times(steps: Any) -> np.ndarray:
+def compare(
+    problem: Problem,
+    methods: Mapping[str, Solver | Stepper | Callable[..., Solver]],
+    *,
+    key: PRNGKeyArray,
+    seeds: int,
+    steps: Steps | Mapping[str, Steps],
+    grid: Mapping[str, Numbers] | None = None,
+    error: Metric | None = None,
+    x0: Numbers | None = None,
+    u0: Numbers | None = None,
+    progress: bool = True,
+    mesh: Mesh | None = None,
+    metrics: Mapping[str, Metric] | None = None,
+    memory: float | None = None,
+) -> Curves:
+    """Run several methods on one problem with the same seeds, and record error and work.
+
+    The curves have a first axis, "method". The arguments that are not listed are those of `sweep`.
+
+    Args:
+        problem: what all of them solve.
+        methods: by name, a solver, a stepper for this problem, or a function that takes one value
+            for each name of the grid, as keywords, and returns a solver.
+        steps: as in `sweep`, or that for each method by name, since their steps differ in cost.
+        grid: by name, the values to try, such as step sizes. `Curves.best` selects among them. A
+            method that is not a function runs once, and has the same curves for all values.
+    """
+    problem = require_problem(problem).shaped_by(x0)
+    if not (isinstance(methods, Mapping) and methods and all(isinstance(n, str) for n in methods)):
+        raise TypeError(f"methods must be a dict of solvers by name, got {shown(methods)}")
+    values, seeds = _values({} if grid is None else grid, RESERVED), require_count("seeds", seeds)
+    named, times = _metrics(error, metrics, values), _times_by_method(steps, list(methods))
+    shared = dtypes.as_inexact((x0, u0)), bool(progress), as_optional_mesh(mesh)
+    # A mistake in the last method should not wait for the runs of the first.
+    plans = {name: _plan(name, problem, method, values) for name, method in methods.items()}
+    lengths, parts = [leading_length(own) for own in values.values()], []
+    for (name, (make, own)), own_times in zip(plans.items(), times, strict=True):
+        experiment = Experiment(make, require_key(key), own_times, named, *shared)
+        records = _records(experiment, own, seeds, memory, name)
+        missing = lengths[len(own) :]
+        parts.append(jax.tree.map(lambda a, n=missing: np.broadcast_to(a, (*n, *a.shape)), records))
+    labels = times[0] if np.all(times == times[0]) else np.arange(times.shape[1])
+    steps_taken = times.reshape(len(times), *(1,) * (len(values) + 1), -1)
+    records = jax.tree.map(lambda *arrays: np.stack(arrays), *parts)
+    return _curves({"method": np.array(list(methods))}, values, named, labels, steps_taken, records)
+
+
+def _plan(
+    name: str, problem: Problem, method: Any, values: dict[str, Any]
+) -> tuple[Callable[..., Stepper], dict[str, Any]]:
+    """What makes a method's stepper, and the grid that it runs on."""
+    try:
+        if isinstance(method, Solver | Stepper | type) or not (callable(method) and values):
+            return eqx.Partial(_itself, as_stepper(problem, method)), {}
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name}: {error}") from None
+    return eqx.Partial(_tuned, problem, method), values
+
+
+def _itself(stepper: Stepper) -> Stepper:
+    return stepper
+
+
+def _tuned(problem: Problem, method: Callable[..., Solver], /, **values: Any) -> Stepper:
+    if not isinstance(solver := method(**values), Solver):
+        raise TypeError(f"A function in methods must return a solver, got {shown(solver)}")
+    return solver.bind(problem)
+
+
+def _built(build: Build, /, **values: Any) -> Stepper:
+    built = build(**values)
+    match built:
+        case (Problem() as problem, Solver() as solver):
+            return solver.bind(problem)
+    raise TypeError(f"build must return a problem and a solver, got {built!r:.60}")
+
+
+def _records(
+    experiment: Experiment, values: dict[str, Any], seeds: int, memory: float | None, label: str
+) -> Records:
+    if memory is not None and not (isinstance(memory, int | float) and memory > 0):
+        raise ValueError(f"memory must be a number of bytes above 0, got {shown(memory)}")
+    records = run_all(experiment, values, seeds, memory, label)
+    if np.all(records.is_valid):
+        return records
+    # The point that was refused is built again, with concrete numbers, to learn why.
+    place = np.unravel_index(np.argmin(records.is_valid), records.is_valid.shape)
+    indices = dict(zip(values, map(int, place[:-1]), strict=True))
+    point = {name: jax.tree.map(lambda a, i=i: a[i], values[name]) for name, i in indices.items()}
+    try:
+        experiment.make(**point)
+    except ValueError as error:
+        raise ValueError(f"{label}: At the grid's indices {indices}: {error}") from None
+    raise ValueError(f"{label}: At the grid's indices {indices}, a number is outside its range")
+
+
+def _curves(
+    first_axes: dict[str, np.ndarray],
+    values: dict[str, Any],
+    named: tuple[tuple[str, Metric], ...],
+    step_labels: np.ndarray,
+    steps: np.ndarray,
+    records: Records,
+) -> Curves:
+    axes = first_axes | {name: _labels(value) for name, value in values.items()}
+    axes |= {"seed": np.arange(records.diverged.shape[-1]), "steps": step_labels}
+    metrics = dict(zip(dict(named), records.metrics, strict=True))
+    counts = {"steps": np.broadcast_to(steps, metrics["error"].shape), **records.work._asdict()}
+    return Curves(axes, metrics, counts, records.diverged, {})
+
+
+def _metrics(error: Any, metrics: Any, values: dict[str, Any]) -> tuple[tuple[str, Metric], ...]:
+    metrics = {} if metrics is None else metrics
+    if not isinstance(metrics, Mapping):
+        raise TypeError(f"metrics must be a dict of functions by name, got {shown(metrics)}")
+    if taken := [name for name in metrics if name in (*RESERVED, *values)]:
+        raise ValueError(f"metrics cannot have the name {taken[0]!r}, which is in use")
+    named = ("error", residual if error is None else error), *metrics.items()
+    for name, metric in named:
+        if not callable(metric):
+            raise TypeError(f"{name} must be a function of (stepper, state), got {shown(metric)}")
+    return named
+
+
+def _times_by_method(steps: Any, names: list[str]) -> np.ndarray:
+    """The step numbers to record, in a row for each method."""
+    if not isinstance(steps, Mapping):
+        return np.tile(_times(steps), (len(names), 1))
+    if set(steps) != set(names):
+        raise ValueError(f"steps must name the methods {names}, got {list(steps)}")
+    own = [steps[name] for name in names]
+    records = min(len(_times(each)) for each in own) - 1
+    rows = [_times(each, records) for each in own]
+    if len(lengths := set(map(len, rows))) > 1:
+        raise ValueError(f"Every method needs equally many steps to record, got {sorted(lengths)}")
+    return np.stack(rows)
+
+
+def _times(steps: Any, records: int = _RECORDS) -> np.ndarray:
     if np.ndim(steps) == 0:
-        steps = np.linspace(0, require_count("steps", steps), _RECORDS + 1)
+        steps = np.linspace(0, require_count("steps", steps), records + 1)
         steps = np.unique(steps.round().astype(int))
     times = np.asarray(steps)
     is_listed = times.ndim == 1 and times.size > 0 and np.issubdtype(times.dtype, np.integer)
@@ -90,12 +226,12 @@ def _times(steps: Any) -> np.ndarray:
     return times.astype(np.int32)
 
 
-def _values(grid: Any) -> dict[str, Any]:
+def _values(grid: Any, taken: tuple[str, ...] = ("seed", "steps")) -> dict[str, Any]:
     if not isinstance(grid, Mapping):
         raise TypeError(f"grid must be a dict of values by name, got {type(grid).__name__}")
     values = {}
     for name, value in grid.items():
-        if name in ("seed", "steps"):
+        if name in taken:
             raise ValueError(f"grid cannot have the name {name!r}, which labels another axis")
         if isinstance(value, list) or (isinstance(value, tuple) and all(map(np.isscalar, value))):
             value = np.asarray(value)
@@ -115,98 +251,3 @@ def _are_keys(value: Any) -> bool:
 def _labels(value: Any) -> np.ndarray:
     is_numbers = eqx.is_array(value) and value.ndim == 1 and not _are_keys(value)
     return np.asarray(value) if is_numbers else np.arange(leading_length(value) or 0)
-
-
-def _bound(build: Build, values: dict[str, Any]) -> Stepper:
-    built = build(**values)
-    match built:
-        case (Problem() as problem, Solver() as solver):
-            return solver.bind(problem)
-    raise TypeError(f"build must return a problem and a solver, got {built!r:.60}")
-
-
-def _raise_at(build: Build, values: dict[str, Any], place: Sequence[Any]) -> None:
-    """Build the point that was refused again, with concrete numbers, to learn why."""
-    indices = dict(zip(values, map(int, place), strict=True))
-    point = {name: jax.tree.map(lambda a, i=i: a[i], values[name]) for name, i in indices.items()}
-    try:
-        _bound(build, point)
-    except ValueError as error:
-        raise ValueError(f"At the grid's indices {indices}: {error}") from None
-    raise ValueError(f"At the grid's indices {indices}, a number is outside its range")
-
-
-def _residual(stepper: Stepper, state: State) -> Scalar:
-    v = state.v if hasattr(state, "v") else stepper.problem.K.adjoint(state.u)
-    trial = OptimalityCheck.of(stepper.problem).trial(
-        state.x, state.u, v, *stepper.trial_steps(state)
-    )
-    return jnp.maximum(tree.norm(trial.primal.value), tree.norm(trial.dual.value))
-
-
-@eqx.filter_jit
-def _run(
-    build: Build,
-    grid: tuple[tuple[str, Any], ...],
-    key: PRNGKeyArray,
-    seeds: int,
-    times: Any,
-    error: Callable[[Stepper, State], Scalar],
-    start: tuple[Any, Any],
-    progress: bool,
-    mesh: Mesh | None,
-) -> tuple[tuple[Array, Work], Array]:
-    names = [name for name, _ in grid]
-    spans = jnp.concatenate([0 * times[:1], times[:-1]]), times
-
-    def at_point(*arguments: Any) -> tuple[tuple[Array, Work], Array]:
-        *values, numbers = arguments
-        stepper = _bound(build, dict(zip(names, values, strict=True)))
-
-        def run_seed(seed: Index) -> tuple[Array, Work]:
-            def record(carry: tuple[State, Work], span: tuple[Index, Index]) -> Any:
-                own = jax.random.fold_in(key, seed)
-                state, work = stepper.run(carry[0], own, span[1] - span[0], span[0])
-                state, work = stepper.refresh(state), tree.add(carry[1], work)
-                require_scalar("The value of error", measured := error(stepper, state))
-                if progress:
-                    jax.debug.callback(_DISPLAY.show, span[1], times[-1])
-                return (state, work), (measured, work)
-
-            spent = tree.add(Work.none(), stepper.initial_work)
-            return lax.scan(record, (stepper.init(*start), spent), spans)[1]
-
-        return jax.vmap(run_seed)(numbers), jnp.full(len(numbers), is_valid(stepper))
-
-    # One map for each axis, so that data are never repeated along the others.
-    mapped, axes = at_point, [*(values for _, values in grid), jnp.arange(seeds)]
-    for axis in reversed(range(len(names))):
-        mapped = jax.vmap(mapped, tuple(0 if i == axis else None for i in range(len(axes))))
-    # The devices share the axis that leaves them least idle.
-    lengths = np.array([leading_length(values) for values in axes])
-    at = int(np.argmin([padded_count(length, mesh) / length for length in lengths]))
-    return spread(lambda own: mapped(*axes[:at], own, *axes[at + 1 :]), axes[at], mesh, at)
-
-
-class _Display:
-    """The bar of the sweep that is running. One serves all, so that none compiles again."""
-
-    def __init__(self) -> None:
-        self.bar: Any = None
-
-    def show(self, done: Array, total: Array) -> None:
-        from tqdm.auto import tqdm
-
-        if self.bar is None:
-            self.bar = tqdm(total=int(total), desc="sweep", unit="step", delay=_PATIENCE)
-        self.bar.update(max(int(done) - self.bar.n, 0))
-
-    def __enter__(self) -> None:
-        self.bar = None
-
-    def __exit__(self, *error: Any) -> None:
-        if self.bar is not None:
-            self.bar.close()
-
-
-_DISPLAY = _Display()

@@ -23,8 +23,9 @@ def decide(
     chart: Chart,
     residual: float,
     dtype: np.dtype,
+    gaps: list[str],
 ) -> tuple[Verdict, list[str]]:
-    """The verdict and its notes. `residual` is that of the reference."""
+    """The verdict and its notes. `residual` is the reference's, and `gaps` limit the search."""
     allowance, size = Allowance(*map(float, chart.allowance)), float(chart.radius) ** 2
     is_accurate = residual <= _ACCURATE_ULPS * np.finfo(dtype).eps
     remarks = [] if is_claimed else ["Nothing is claimed, so the test was that Psi does not grow."]
@@ -35,7 +36,7 @@ def decide(
         )
     if failures := _failures(evidence, runs):
         return "violated", failures + remarks
-    doubts = []
+    doubts = list(gaps)
     blur, gap = allowance.at(size, size) / size, 1 - rate if rate < 1 else _CONVEX_GAP
     if not residual <= np.finfo(dtype).eps ** (1 / 3):
         # A diverging multiplier makes the scale so large that any error looks small beside it.

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import randprox_jax as rp
 from randprox_jax import functions as fn, verify
-from randprox_jax.verify import _sweep
+from randprox_jax.verify import _progress, _reference
 from tests.verify.instances import A, B
 
 KEY, BLOCKS = jax.random.key(0), A.shape[1]
@@ -35,7 +35,9 @@ def test_each_entry_is_the_solve_it_stands_for():
         one.prox_evaluations, BLOCKS * np.append(0, np.cumsum(heads))[::4]
     )
     np.testing.assert_array_equal(one.gradient_evaluations, len(A) * one.steps)
-    residual = jax.jit(lambda: _sweep._residual(stepper, stepper.advance(stepper.init(), own, 40)))
+    residual = jax.jit(
+        lambda: _reference.residual(stepper, stepper.advance(stepper.init(), own, 40))
+    )
     assert one.error[10] == pytest.approx(float(residual()), rel=1e-8)
     assert curves.at(p=1).error[..., -1].max() < 1e-12
 
@@ -53,10 +55,10 @@ def test_costs_and_plots():
 
 
 def test_only_a_long_sweep_shows_progress(monkeypatch, capsys):
-    monkeypatch.setattr(_sweep, "_PATIENCE", 1e6)
+    monkeypatch.setattr(_progress, "_PATIENCE", 1e6)
     run()
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(_sweep, "_PATIENCE", 0)
+    monkeypatch.setattr(_progress, "_PATIENCE", 0)
     run()
     assert "200/200" in capsys.readouterr().err
 
