@@ -36,6 +36,7 @@ Psi and c are those of the method's `guarantee`, which has sharper constants tha
 its proof allows. Rows marked "as printed" are errata, and are expected to fail. Theorems on almost
 sure convergence are checked through the inequality that proves them. SDM's Theorems 7 and 8 say
 that two methods take the same steps, so their rows check the rate that SDCA and SPDHG gain.
+The federated theorems with an estimator are this library's extensions of the papers' proofs.
 
 {papers}
 ## Bounds on whole runs

@@ -60,14 +60,14 @@ def shard(data: PyTree, mesh: Mesh) -> PyTree:
 
 
 def shard_clients(
-    clients: Sequence[PyTree[ArrayLike]], mesh: Mesh
+    clients: Sequence[PyTree[ArrayLike]], mesh: Mesh | None = None
 ) -> tuple[PyTree[Array], Bool[Array, "clients examples"]]:
     """The data of clients with different numbers of examples, stacked and split over the mesh.
 
     Args:
         clients: for each of this process's clients, arrays with its examples along the leading
             axis, such as a pair (A, labels).
-        mesh: a mesh with one axis.
+        mesh: a mesh with one axis. Without one, this process's clients stay on one device.
 
     Returns:
         The arrays, shaped (clients, examples, ...), and a mask that is true for real examples. A
@@ -78,7 +78,7 @@ def shard_clients(
     if not counts or 0 in counts:
         came = f"shape {describe(clients[counts.index(0)])}" if counts else "no client"
         raise ValueError(f"A client needs arrays with one nonempty leading axis, got {came}")
-    longest = int(_from_all(max(counts)).max())
+    longest = max(counts) if mesh is None else int(_from_all(max(counts)).max())
 
     def stack(*arrays: np.ndarray) -> np.ndarray:
         if len(shapes := {array.shape[1:] for array in arrays}) > 1:
@@ -86,7 +86,8 @@ def shard_clients(
         return np.stack([np.resize(array, (longest, *array.shape[1:])) for array in arrays])
 
     is_real = np.arange(longest) < np.array(counts)[:, None]
-    return shard((jax.tree.map(stack, *clients), is_real), mesh)
+    stacked = jax.tree.map(stack, *clients), is_real
+    return jax.device_put(stacked) if mesh is None else shard(stacked, mesh)
 
 
 def gather(arrays: Tree) -> Tree:

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 from .._core import dtypes
 from .._core.checks import as_optional_key, shown
 from .._core.devices import on_host
+from .._core.networks import weights_only
 from .._core.shapes import same_shapes
 from .._core.types import Vector
 from ..driver import term_answers
@@ -27,6 +28,10 @@ def require_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an `rp.Problem`, got {type(problem).__name__}")
     return problem
+
+
+def as_start(x0: Any, u0: Any) -> tuple[Vector | None, Vector | None]:
+    return dtypes.as_inexact((weights_only(x0), u0))
 
 
 def as_stepper(problem: Problem, solver: Any) -> Stepper:

@@ -8,12 +8,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._core import dtypes
 from .._core.checks import is_concrete, require_count
 from .._core.types import Numbers, Scalar
 from ..problem import Problem
 from ..solvers import Solver, State, Stepper
-from ._arguments import as_stepper, require_key, require_problem
+from ._arguments import as_start, as_stepper, require_key, require_problem
 from ._chart import Allowance, Chart
 from ._claim import Claim, Overrides
 from ._compile import unoptimized
@@ -78,7 +77,7 @@ def check(
     problem, mesh = require_problem(problem).shaped_by(x0), as_optional_mesh(mesh)
     stepper = as_stepper(problem, solver)
     point = reference_point(problem, stepper, solution)
-    setting = _prepare(problem, stepper, point, lyapunov, descent, dtypes.as_inexact((x0, u0)), key)
+    setting = _prepare(problem, stepper, point, lyapunov, descent, as_start(x0, u0), key)
     claim, chart, outcomes, start = setting.claim, setting.chart, setting.outcomes, setting.start
     claimed, added, keeps_descent = own.numbers(claim.guarantee)
     allowance = Allowance(*map(float, chart.allowance))

@@ -14,7 +14,7 @@ from ._affine import AffineSteps, NoExactRateError
 from ._arguments import as_stepper, require_problem
 
 # The matrices of all outcomes hold at most this many numbers; the second limit is that of `check`.
-_NUMBERS, _CHEAP_NUMBERS = 1 << 25, 1 << 17
+_NUMBERS, _CHEAP_NUMBERS = 1 << 25, 1 << 19
 # Up to this order of the matrices, the second-moment map is written out.
 _DENSE_ORDER = 24
 # Relative sizes: below the first a direction is not reached, below the second it does not move,

@@ -16,7 +16,7 @@ from .._core.shapes import describe, leading_length
 from .._core.types import Numbers
 from ..problem import Problem
 from ..solvers import Solver, Stepper
-from ._arguments import as_stepper, require_key, require_problem
+from ._arguments import as_start, as_stepper, require_key, require_problem
 from ._curves import RESERVED, Curves
 from ._devices import as_optional_mesh
 from ._experiment import Experiment, Metric, Records, run_all
@@ -70,7 +70,7 @@ def sweep(
     """
     values, seeds = _values(grid), require_count("seeds", seeds)
     named, times = _metrics(error, metrics, values), _times(steps)
-    shared = dtypes.as_inexact((x0, u0)), bool(progress), as_optional_mesh(mesh)
+    shared = as_start(x0, u0), bool(progress), as_optional_mesh(mesh)
     experiment = Experiment(eqx.Partial(_built, build), require_key(key), times, named, *shared)
     records = _records(experiment, values, seeds, memory, "sweep")
     return _curves({}, values, named, times, times, records)
@@ -109,7 +109,7 @@ def compare(
         raise TypeError(f"methods must be a dict of solvers by name, got {shown(methods)}")
     values, seeds = _values({} if grid is None else grid, RESERVED), require_count("seeds", seeds)
     named, times = _metrics(error, metrics, values), _times_by_method(steps, list(methods))
-    shared = dtypes.as_inexact((x0, u0)), bool(progress), as_optional_mesh(mesh)
+    shared = as_start(x0, u0), bool(progress), as_optional_mesh(mesh)
     # A mistake in the last method should not wait for the runs of the first.
     plans = {name: _plan(name, problem, method, values) for name, method in methods.items()}
     lengths, parts = [leading_length(own) for own in values.values()], []

@@ -45,6 +45,13 @@ SOLVERS = {
     "PointSAGA": (rp.PointSAGA(), ("like terms", *RIDGE)),
     "RandProxFL": (rp.RandProxFL(), ("federated",)),
     "Scaffnew": (rp.Scaffnew(), ("federated",)),
+    "TAMUNA": (rp.TAMUNA(cohort=2, senders=2), ("federated",)),
+    "CompressedScaffnew": (rp.CompressedScaffnew(senders=2), ("federated",)),
+    "LoCoDL": (rp.LoCoDL(rp.randomizers.NaturalCompression()), ("federated",)),
+    "EF21": (rp.EF21(2), ("federated",)),
+    "Scaffold": (rp.Scaffold(3, cohort=2), ("federated",)),
+    # With more local steps, or a cohort, it settles elsewhere.
+    "FedAvg": (rp.FedAvg(1), ("federated",)),
     "RandPriLiCo": (rp.RandPriLiCo(), CONSTRAINED),
     "RandProxCP": (rp.RandProxCP(), WITHOUT_F),
     "ChambollePock": (rp.ChambollePock(), WITHOUT_F),

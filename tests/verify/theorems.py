@@ -1,4 +1,4 @@
-"""An instance of every one-step theorem in the five papers."""
+"""An instance of every one-step theorem that the library states."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -85,6 +85,11 @@ def _activated(problem, *arguments, **options):
 
 def _medians():
     return sum_of(lambda center: fn.Translated(fn.L2Norm(), center), POINTS, g=fn.L1Norm(0.1))
+
+
+def _sampled_clients(count):
+    shares = A.reshape(count, -1, 4), B.reshape(count, -1)
+    return rp.models.federated_learning(lambda *own: fn.LeastSquares(*own) + square(2.0), *shares)
 
 
 def _tight(instances):
@@ -217,6 +222,21 @@ PAPERS = {
                 lambda: _activated(_medians(), 2, coupling="mean")),
         Theorem("Theorem 3, Proposition 9", "Framework 3, two blocks a step", "Theorem 3",
                 lambda: _activated(nonsmooth(), 3, size=2)),
+    ],
+    "Federated methods (Condat and others; Richtárik, Sokolov and Fatkhullin)": [
+        Theorem("TAMUNA", "three clients, a cohort of two", "Malinovsky",
+                lambda: (federated(), rp.TAMUNA(cohort=2, senders=2))),
+        Theorem("CompressedScaffnew", "three clients, two senders", "Agarsky",
+                lambda: (federated(), rp.CompressedScaffnew(0.3, senders=2))),
+        Theorem("CompressedScaffnew with an estimator", "two clients, SAGA", "estimated",
+                lambda: (_sampled_clients(2), rp.CompressedScaffnew(senders=2, gradient=SAGA()))),
+        Theorem("TAMUNA with noise", "three clients, a cohort of two, SGD", "noise floor",
+                lambda: (_sampled_clients(3), rp.TAMUNA(cohort=2, senders=2, gradient=SGD()))),
+        Theorem("LoCoDL", "three clients, rand-1", "Maranjyan",
+                lambda: (federated(), rp.LoCoDL(RandK(1)))),
+        Theorem("LoCoDL with an estimator", "two clients, rand-3, loopless SVRG", "estimated",
+                lambda: (_sampled_clients(2), rp.LoCoDL(RandK(3), gradient=LooplessSVRG()))),
+        Theorem("EF21", "three clients, top-1", "Fatkhullin", lambda: (federated(), rp.EF21(1))),
     ],
 }
 # fmt: on
