@@ -1,6 +1,6 @@
 """A record of a solve whose size does not depend on its length."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, Real
 
 from .._core import tree
 from .._core.types import Index
+from ..solvers import Stepper, Work
 
 
 class History(eqx.Module):
@@ -51,5 +52,7 @@ class Recorder(NamedTuple):
         columns = jax.tree.map(lambda old, new: jnp.where(slots >= slot, new, old), columns, record)
         return Recorder(columns, stride, (slot + 1).astype(jnp.int32))
 
-    def history(self) -> History:
-        return History(**self.columns, length=self.length)
+    def history(self, stepper: Stepper) -> History:
+        names = Work._fields[:2]
+        counts: Any = stepper.reported(Work(*(self.columns[name] for name in names)))
+        return History(**self.columns | dict(zip(names, counts, strict=False)), length=self.length)

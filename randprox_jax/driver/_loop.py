@@ -31,7 +31,7 @@ from ._best import Best, merit
 from ._history import Recorder
 from ._result import Result
 from ._solution import Solution
-from ._stats import Stats
+from ._stats import Stats, summed_counts
 
 RUNNING = -1
 _MOST_STRETCH = 1e6
@@ -120,8 +120,14 @@ class Loop(eqx.Module):
         problem = self.stepper.problem
         x, u = problem.start()
         count, nan = jnp.zeros((), int), jnp.full((), jnp.nan, problem.dtype)
-        proxes, gradients, *_ = tree.add(Work.none(), work)
-        stats = Stats(count, proxes, gradients, count, nan, nan, error_estimate=nan)
+        stats = Stats(
+            steps=count,
+            checks=count,
+            primal_residual=nan,
+            dual_residual=nan,
+            error_estimate=nan,
+            **summed_counts(self.stepper, work.at_start()),
+        )
         size = self.settings.history_size
         u = None if state.u is None else u
         may_stall = self.settings.may_stall and self.stepper.may_stall
@@ -153,8 +159,7 @@ class Loop(eqx.Module):
         estimate = self._estimate(trial, primal, dual, done, is_due)
         stats = Stats(
             steps=done,
-            prox_evaluations=course.stats.prox_evaluations + work.prox_evaluations,
-            gradient_evaluations=course.stats.gradient_evaluations + work.gradient_evaluations,
+            **summed_counts(self.stepper, work, course.stats),
             checks=check + 2,
             primal_residual=primal.norm,
             dual_residual=dual.norm,
@@ -212,11 +217,11 @@ class Loop(eqx.Module):
         return Schedule(check, done, jnp.clip(self._max_steps - done, 0, upcoming))
 
     def finish(self, course: LoopState) -> Solution:
-        history = None if course.recorder is None else course.recorder.history()
+        history = None if course.recorder is None else course.recorder.history(self.stepper)
         x, u, stats, stepper = (
             course.x,
             course.u,
-            course.stats.with_traffic(self.stepper),
+            course.stats.as_reported(self.stepper),
             self.stepper,
         )
         if (best := course.best) is not None:
@@ -237,7 +242,11 @@ class Loop(eqx.Module):
             history,
         )
         return Solution(
-            *outcome, stepper.method_name, *stepper.trial_steps(course.state), stepper.reason
+            *outcome,
+            stepper.method_name,
+            *stepper.trial_steps(course.state),
+            stepper.reason,
+            stepper.failure_note,
         )
 
     def _estimate(

@@ -43,6 +43,7 @@ class Solution(eqx.Module):
     gamma: Step
     tau: Step
     reason: str = eqx.field(static=True, default="")
+    failure_note: str = eqx.field(static=True, default="")
 
     @property
     def success(self) -> Flag:
@@ -60,15 +61,18 @@ class Solution(eqx.Module):
             "tau": _span(self.tau, ".3g"),
             "objective": _span(self.objective, ".8g"),
             "steps": _span(stats.steps, ",.0f"),
-            "prox evaluations": _span(stats.prox_evaluations, ",.0f"),
-            "gradient evaluations": _span(stats.gradient_evaluations, ",.0f"),
+            "prox evaluations": _count(stats.prox_evaluations),
+            "gradient evaluations": _count(stats.gradient_evaluations),
             "primal residual": _span(stats.primal_residual, ".2e"),
             "dual residual": _span(stats.dual_residual, ".2e"),
             "error estimate": _span(stats.error_estimate, ".2e"),
         }
         if stats.rounds is not None:
             rows["rounds"] = _span(stats.rounds, ",.0f")
-            rows["numbers sent"] = _span(stats.numbers_sent, ",.0f")
+            rows["numbers sent"] = _count(stats.numbers_sent)
+            rows["numbers received"] = _count(stats.numbers_received)
+        if self.failure_note and np.any(_entries(self.result) == Result.max_steps):
+            rows["note"] = self.failure_note
         lines = (f"  {name:<22}{value}" for name, value in rows.items())
         return "\n".join([f"Solution: {_tally(self.result)}", *lines])
 
@@ -78,6 +82,10 @@ def _tally(results: Array) -> str:
         return Result(int(results)).name
     codes, counts = np.unique(_entries(results), return_counts=True)
     return ", ".join(f"{n} {Result(int(code)).name}" for code, n in zip(codes, counts, strict=True))
+
+
+def _count(values: Step) -> str:
+    return _span(values, ",.0f").replace("nan", "unknown")
 
 
 def _span(values: Step, style: str) -> str:

@@ -1,6 +1,7 @@
 """The interface of a method, and the tuned loop that every method inherits."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, TypeAlias
 
@@ -13,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._core import tree
-from .._core.checks import Checked, Requirement
+from .._core.checks import Checked, Requirement, require_count
 from .._core.derivatives import differentiated_as
 from .._core.draws import Draw, Outcomes, TooManyOutcomesError
 from .._core.types import Constant, Flag, Index, Numbers, Scalar, Step, Vector
@@ -23,7 +24,7 @@ from .._core.xla.loops import apply_by_cases, run_draws
 from .._optimality import steps_to_next_check
 from ..problem import Blocks, Groups, Problem
 from ._guarantee import Guarantee
-from ._work import Work
+from ._work import Work, is_stated, reported, steps_before
 
 State: TypeAlias = Any
 """A pytree of fixed structure, shapes and dtypes, with `.x` and `.u`."""
@@ -32,6 +33,7 @@ State: TypeAlias = Any
 # tiny. Beside large data it holds at least the second of these, and otherwise the first.
 _FEWEST_DRAWN = (1 << 7, 1 << 12)
 _LONGEST_CHUNK = 1 << 14
+_MOST_STEPS = 2**31 - 2**16
 _PATIENCE = 1000
 
 
@@ -119,10 +121,16 @@ class Stepper(Checked):
             raise ValueError(f"steps must be at least 0, got {steps}")
         return differentiated_as(_scan_steps, _advance)(self, state, key, steps)
 
+    def advance_rounds(self, state: State, key: PRNGKeyArray, rounds: int) -> State:
+        """`advance`, for as many steps as lead to this many rounds between the clients."""
+        return _advance_rounds(
+            self, state, key, np.asarray(require_count("rounds", rounds), np.int32)
+        )
+
     def run(
         self, state: State, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
     ) -> tuple[State, Work]:
-        """`advance` from step number `start`, with the work it took."""
+        """`advance` from step number `start`, with the work it took, but for `caught_up`."""
         length = self._chunk_length(state, key)
         length = max(1, min(length, steps)) if isinstance(steps, int) else length
         offsets = jnp.arange(length, dtype=jnp.int32)
@@ -183,6 +191,10 @@ class Stepper(Checked):
         """The inverse of `enter`."""
         return carry
 
+    def caught_up(self, state: State, key: PRNGKeyArray, steps: int | Index) -> State:
+        """The state after these steps, if `run` has put some off until it knows who needs them."""
+        return state
+
     def reads(self, draws: Draw) -> list[Reads]:
         """The rows of large data that steps with these stacked draws read, to fetch them ahead."""
         return []
@@ -197,7 +209,11 @@ class Stepper(Checked):
         return state
 
     def resume(self, state: State) -> State:
-        """A state that may come from another problem, with its invariants restored."""
+        """Any state of the right form, with the method's invariants restored.
+
+        It must leave the states of a run as they are. `solve(state=)` calls it, and `verify.check`
+        then searches the whole state through it.
+        """
         return state
 
     @property
@@ -206,8 +222,26 @@ class Stepper(Checked):
         return Work(0, 0)
 
     def work(self, draw: Draw) -> Work:
-        """What the step with this draw evaluates."""
+        """What the step with this draw evaluates and exchanges. Without it, counts are unknown."""
+        if not is_built_in(type(self)):
+            return Work(math.nan, math.nan)
         return Work(Blocks(self.problem).count * self.problem.has("h"), int(self.problem.has("f")))
+
+    def with_traffic(self, work: Work) -> Work:
+        """The work with its exchanges, for a method that makes one for each prox of h."""
+        if (size := self.message_size) is None:
+            return work
+        rounds: Any = work.prox_evaluations
+        return Work(rounds, work.gradient_evaluations, rounds, rounds * size, rounds * size)
+
+    @property
+    def work_of_a_step(self) -> Work:
+        """That of some step, which shows what is stated."""
+        return self.with_traffic(self.work(self.draw(jax.random.key(0))))
+
+    def reported(self, total: Work) -> Work:
+        """A sum of work as a user sees it."""
+        return reported(self.with_traffic(total), self.work_of_a_step)
 
     @property
     def steps_per_pass(self) -> Constant:
@@ -231,6 +265,11 @@ class Stepper(Checked):
     @property
     def reason(self) -> str:
         """Why it runs as it does, if that is not what the user wrote."""
+        return ""
+
+    @property
+    def failure_note(self) -> str:
+        """Why this method in particular may not converge."""
         return ""
 
     def steps_to_check(self, done: Index) -> Scalar:
@@ -257,7 +296,24 @@ class Stepper(Checked):
 
 @eqx.filter_jit
 def _advance(stepper: Stepper, state: State, key: PRNGKeyArray, steps: int | Index) -> State:
-    return stepper.run(state, key, steps)[0]
+    return stepper.caught_up(stepper.run(state, key, steps)[0], key, steps)
+
+
+@eqx.filter_jit
+def _advance_rounds(stepper: Stepper, state: State, key: PRNGKeyArray, rounds: Any) -> State:
+    if not is_stated(stepper.work_of_a_step.rounds):
+        raise ValueError(f"{stepper.method_name} states no rounds on this problem. Use `advance`.")
+
+    def rounds_at(t: Index) -> Any:
+        return stepper.with_traffic(stepper.work(stepper.draw(jax.random.fold_in(key, t)))).rounds
+
+    # The last step is a round, so no client lags behind.
+    return stepper.run(state, key, steps_before(rounds_at, rounds, jnp.int32(_MOST_STEPS)) + 1)[0]
+
+
+def is_built_in(definition: Any) -> bool:
+    """Whether a class or a function is the library's own."""
+    return definition.__module__.partition(".")[0] == __name__.partition(".")[0]
 
 
 def _scan_steps(stepper: Stepper, state: State, key: PRNGKeyArray, steps: int) -> State:

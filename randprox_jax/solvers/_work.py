@@ -1,5 +1,6 @@
 """The work that steps do, and what their clients exchange."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,14 +15,12 @@ from .._core.types import Index
 
 Count = Real[ArrayLike, ""]
 
-# It adds up as 0, and is told from a stated 0 by its identity.
-UNSTATED = float("0")
 # Draws are made this many steps at a time.
 _BLOCK = 64
 
 
 class Work(NamedTuple):
-    """What a step evaluates and exchanges. A count that is left out is reported as unknown.
+    """What a step evaluates and exchanges. A count that is left out is NaN, for unknown.
 
     Attributes:
         prox_evaluations: blocks of h whose prox is taken.
@@ -33,9 +32,9 @@ class Work(NamedTuple):
 
     prox_evaluations: Count
     gradient_evaluations: Count
-    rounds: Count = UNSTATED
-    numbers_sent: Count = UNSTATED
-    numbers_received: Count = UNSTATED
+    rounds: Count = math.nan
+    numbers_sent: Count = math.nan
+    numbers_received: Count = math.nan
 
     @classmethod
     def none(cls) -> "Work":
@@ -44,6 +43,10 @@ class Work(NamedTuple):
         # A client's share of a model need not be whole.
         share = jnp.zeros((), jnp.float64 if has_64_bits() else jnp.float32)
         return cls(whole, whole, share, share, share)
+
+    def at_start(self) -> "Work":
+        """The first total of a run, from the work of `init`. What that leaves out is 0."""
+        return tree.add(Work.none(), Work(*(count if is_stated(count) else 0 for count in self)))
 
 
 def total_work(work_at: Callable[[Index], Work], steps: int | Index) -> Work:
@@ -72,14 +75,19 @@ def steps_before(count_at: Callable[[Index], Any], wanted: int | Index, most: In
     return jnp.minimum(t, most)
 
 
-def reported(total: Work, one_step: Work | None) -> Work:
+def is_stated(count: Count) -> bool:
+    """Whether a count of one step was given, which is known while tracing."""
+    return not (isinstance(count, float) and math.isnan(count))
+
+
+def reported(total: Work, one_step: Work) -> Work:
     """The total with NaN for what a step does not state, and whole numbers where it states them."""
     none = Work.none()
 
-    def count(total: Any, stated: Any) -> Any:
-        if stated is UNSTATED:
+    def count(total: Any, stated: Count) -> Any:
+        if not is_stated(stated):
             return jnp.full_like(total, jnp.nan, jnp.result_type(none.rounds))
         is_whole = not jnp.issubdtype(jnp.result_type(stated), jnp.floating)
-        return total.astype(jnp.result_type(none.prox_evaluations)) if is_whole else total
+        return jnp.asarray(total, jnp.result_type(none.prox_evaluations) if is_whole else None)
 
-    return Work(*map(count, total, one_step or Work(UNSTATED, UNSTATED)))
+    return Work(*map(count, total, one_step))

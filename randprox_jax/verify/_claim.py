@@ -12,6 +12,7 @@ from .._core.checks import Checked, Requirement, nonnegative, require_scalar
 from .._core.dtypes import as_optional_inexact
 from .._core.types import Scalar
 from ..solvers import Guarantee, State, Stepper
+from ..solvers._base import is_built_in
 from ._reference import Point
 
 
@@ -96,12 +97,12 @@ class Claim(eqx.Module):
     @property
     def is_built_in(self) -> bool:
         """Whether the coordinates are the library's: they span the states and keep invariants."""
-        return self.guarantee is not None and _is_ours(type(self.guarantee))
+        return self.guarantee is not None and is_built_in(type(self.guarantee))
 
     @property
     def declares_invariants(self) -> bool:
         """Whether a user's own `resume` restores them."""
-        return not _is_ours(type(self.stepper).resume)
+        return not is_built_in(type(self.stepper).resume)
 
     def restored(self, state: State) -> State:
         return self.stepper.resume(state) if self.declares_invariants else state
@@ -121,10 +122,6 @@ class Claim(eqx.Module):
     def _scalar(self, name: str, value: Any) -> Scalar:
         require_scalar(f"The value of {name}", value)
         return jnp.asarray(value, self.stepper.problem.dtype)
-
-
-def _is_ours(definition: Any) -> bool:
-    return definition.__module__.partition(".")[0] == __name__.partition(".")[0]
 
 
 def _floating(state: State) -> tuple[State, State]:

@@ -19,7 +19,6 @@ from .._core.devices import on_host
 from .._core.shapes import leading_length
 from .._core.types import Index, Scalar
 from ..solvers import State, Stepper, Work
-from ..solvers._work import reported
 from ._devices import padded_count, spread
 from ._progress import DISPLAY
 
@@ -149,11 +148,11 @@ def _run_seed(experiment: Experiment, stepper: Stepper, seed: Index) -> Records:
 
     # One more record, of the start, tells whether the error has grown.
     times = jnp.concatenate([jnp.zeros(2, experiment.times.dtype), experiment.times])
-    first = stepper.init(*experiment.start), tree.add(Work.none(), stepper.initial_work)
+    first = stepper.init(*experiment.start), stepper.initial_work.at_start()
     (last, _), records = lax.scan(record, first, (times[:-1], times[1:]))
     diverged = _has_grown(records[0][0], times[1:]) | ~tree.every(jnp.isfinite, last.x)
     metrics, work = jax.tree.map(lambda a: a[1:], records)
-    work = reported(work, stepper.work(stepper.draw(key)))
+    work = stepper.reported(work)
     return Records(metrics, work, diverged, is_valid(stepper))
 
 

@@ -88,10 +88,13 @@ def test_the_start_is_the_model_or_any_other_one():
     problem, solver = problem_of(model, predict), rp.FedAvg(2, gamma=0.1)
     for start, x in (
         (model, solver.bind(problem).init().x),
-        (other, rp.solve(problem, solver, x0=other, max_steps=0, throw=False).state.x),
+        (other, solver.bind(problem).init(other).x),
     ):
         own = jax.tree.map(lambda leaf: leaf[3], x)
-        np.testing.assert_array_equal(own(IMAGES[0]), start(IMAGES[0]))
+        chex.assert_trees_all_equal(
+            jax.tree.leaves(own), jax.tree.leaves(eqx.filter(start, eqx.is_array))
+        )
+        np.testing.assert_allclose(own(IMAGES[0]), start(IMAGES[0]), rtol=1e-6)
 
 
 def test_one_model_can_also_tell_the_shape():

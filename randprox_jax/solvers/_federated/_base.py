@@ -139,7 +139,7 @@ class FederatedStepper(Stepper):
         return self.conditions
 
     @property
-    def method(self) -> str:
+    def method_name(self) -> str:
         return self.name
 
     @property

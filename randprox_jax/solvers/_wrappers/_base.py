@@ -79,6 +79,10 @@ class Wrapper(Stepper):
         return self.inner.reason
 
     @property
+    def failure_note(self) -> str:
+        return self.inner.failure_note
+
+    @property
     def may_stall(self) -> bool:  # type: ignore[override]
         return self.inner.may_stall
 
@@ -138,6 +142,9 @@ class Viewing(Wrapper):
     ) -> tuple[State, Work]:
         last, work = self.inner.run(self.inner_state(state), key, steps, start)
         return self.shown(last), work
+
+    def caught_up(self, state: State, key: PRNGKeyArray, steps: int | Index) -> State:
+        return self.shown(self.inner.caught_up(self.inner_state(state), key, steps))
 
     def refresh(self, state: State) -> State:
         return self.shown(self.inner.refresh(self.inner_state(state)))
