@@ -13,14 +13,17 @@ MEMBERS = {
     "Solution": "x u objective result success stats state history method gamma tau",
     "Result": "converged max_steps nonfinite invalid_input infeasible unbounded message",
     "Solver": "bind",
-    "Stepper": "problem gamma tau init step draw apply outcomes advance guarantee",
+    "Stepper": "problem gamma tau init step draw apply outcomes advance guarantee "
+    "advance_rounds resume work",
+    "Work": "prox_evaluations gradient_evaluations rounds numbers_sent numbers_received",
     "Guarantee": "rate noise theorem statement lyapunov descent coordinates state",
     "Function": "__call__ prox grad conjugate smoothness strong_convexity is_separable "
     "is_indicator",
     "Operator": "__call__ adjoint domain norm with_norm T",
     "Randomizer": "draw apply omega second_moment selection outcomes is_linear acts_by_block",
-    "Report": "verdict holds rate worst_ratio worst_state runs notes plot to_json",
-    "Curves": "axes error steps prox_evaluations gradient_evaluations at cost plot",
+    "Report": "verdict holds rate worst_ratio worst_state runs notes plot to_json exact_rate",
+    "Curves": "axes error steps prox_evaluations gradient_evaluations at cost plot "
+    "metrics rounds numbers_sent numbers_received diverged selected best to_frame",
     "Runs": "steps mean lower upper quantiles bound reliable_steps fitted_rate",
     "ConvexLayer": "__call__ solve parameters",
     "RandProxState": "count key u",
