@@ -65,7 +65,7 @@ class Chart(eqx.Module):
     scales: Offset
     radius: Scalar
     allowance: Allowance
-    hull: tuple[Offset, Float[Array, "coordinates rank"]] | None = None
+    hull: tuple[Any, Any] | None = None
 
     @classmethod
     def of(cls, claim: Claim, reference: Reference, start: State, steps: Point) -> "Chart":

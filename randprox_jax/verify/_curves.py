@@ -124,17 +124,20 @@ class Curves:
         if np.isnan(arrays[0]).all():
             raise ValueError(f"No method here states its {against}. See `Stepper.work`.")
         lines: dict[str, plot.Spread] = {}
+        levels = (1 - band) / 2, 0.5, (1 + band) / 2
         for index in np.ndindex(self.error.shape[: len(self._settings)]):
             work, values, diverged = (self._by_seed(array)[index] for array in arrays)
             has_diverged = bool(diverged.mean() >= 0.5)
             kept = ~diverged | has_diverged
             with np.errstate(invalid="ignore"):
-                levels = np.quantile(values[kept], [(1 - band) / 2, 0.5, (1 + band) / 2], axis=0)
+                low, median, high = np.quantile(values[kept], levels, axis=0)
             label = self._label(index, diverged)
             label += f" ({against.replace('_', ' ')} unknown)" * bool(np.isnan(work).all())
             while label in lines:
                 label += " "
-            lines[label] = plot.Spread(np.median(work[kept], axis=0), *levels, has_diverged)
+            lines[label] = plot.Spread(
+                np.median(work[kept], axis=0), low, median, high, has_diverged
+            )
         return plot.spreads(lines, against.replace("_", " "), metric.replace("_", " "), ax)
 
     def to_frame(self) -> Any:

@@ -56,7 +56,7 @@ class LoCoDL(LocalTraining):
         check_steps: set it to False to run with a gamma that no theorem covers.
     """
 
-    randomizer: Randomizer
+    randomizer: Randomizer  # type: ignore[misc]
     p: Scalar | None = eqx.field(default=None, converter=as_optional_inexact)
 
     def __check_init__(self) -> None:
@@ -135,7 +135,7 @@ class LoCoDLStepper(FederatedStepper):
 
     def _compressors(self, draw: LoCoDLDraw) -> Draw:
         one = jax.eval_shape(lambda: self._draw_one(jax.random.key(0)))
-        return jax.tree.structure(one).unflatten(draw.compressors)
+        return jax.tree.unflatten(jax.tree.structure(one), draw.compressors)
 
     def outcomes(self) -> Outcomes:
         draws, probabilities = self.randomizer.outcomes(self.model)

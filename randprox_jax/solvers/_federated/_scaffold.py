@@ -204,7 +204,9 @@ class ScaffoldStepper(FederatedStepper):
         minibatches = self.round_minibatches(draw, jnp.zeros(1, jnp.int32))
         each = jax.vmap(self.one_oracle.evaluations, axis_size=self.local_steps)(minibatches)
         size = self.model_size * (1 + self.corrects)
-        gradients = self.cohort * jnp.sum(each.astype(Work.none().gradient_evaluations.dtype))
+        gradients = self.cohort * jnp.sum(
+            each, dtype=jnp.result_type(Work.none().gradient_evaluations)
+        )
         return step_work(gradients, True, size, size)
 
     @property

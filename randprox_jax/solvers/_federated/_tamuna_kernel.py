@@ -135,11 +135,11 @@ class TAMUNAStepper(FederatedStepper):
         for leaf in leaves:
             size = math.prod(leaf.shape[1:])
             period = (offset + np.arange(self.cohort)) * self.senders % self.cohort
-            first = jnp.resize(period.astype(np.int32), size)[None]
+            first = jnp.resize(period.astype(np.int32), (1, size))
             is_sender = (ranks >= 0) & ((ranks - first) % self.cohort < self.senders)
             masks.append(is_sender.reshape(len(ranks), *leaf.shape[1:]))
             offset += size
-        return structure.unflatten(masks)
+        return jax.tree.unflatten(structure, masks)
 
     def run(
         self, state: TAMUNAState, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
