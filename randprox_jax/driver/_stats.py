@@ -10,8 +10,7 @@ from jaxtyping import Array, Int, Real
 from .._core import tree
 from .._core.shapes import leading_length
 from .._core.types import Scalar
-from ..solvers import Stepper, Work
-from ..solvers._work import is_stated
+from ..solvers import Stepper, Work, is_stated
 
 
 class Stats(eqx.Module):

@@ -11,8 +11,7 @@ from jaxtyping import Array, PyTree
 from .._core.checks import Checked, Requirement, nonnegative, require_scalar
 from .._core.dtypes import as_optional_inexact
 from .._core.types import Scalar
-from ..solvers import Guarantee, State, Stepper
-from ..solvers._base import is_built_in
+from ..solvers import Guarantee, State, Stepper, is_built_in
 from ._reference import Point
 
 
