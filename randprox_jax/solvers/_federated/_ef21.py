@@ -14,9 +14,9 @@ from ..._core import tree
 from ..._core.checks import Requirement, require_count
 from ..._core.draws import Draw, Outcomes
 from ..._core.numerics import safe_divide
-from ..._core.types import Constant, Numbers, Scalar, Vector
+from ..._core.types import Constant, Scalar, Vector
 from ...functions import Stacked
-from ...gradients import Memory, Oracle
+from ...gradients import Oracle
 from ...problem import Problem
 from .._base import Pair, Stepper
 from .._estimated import OVERRIDE, Forward, is_at_most_one
@@ -24,15 +24,13 @@ from .._guarantee import Guarantee, bregman
 from .._work import Work
 from ._base import (
     FederatedSolver,
-    FederatedStepper,
-    agreed,
-    centered,
     client_count,
     copies,
     mean,
     step_work,
 )
 from ._guarantee import ERROR_FEEDBACK, FederatedGuarantee
+from ._server import ServerState, ServerStepper
 
 
 class EF21(FederatedSolver):
@@ -88,19 +86,7 @@ def _constants(problem: Problem) -> tuple[Scalar, Scalar]:
     return L, jnp.mean(mu)
 
 
-class EF21State(eqx.Module):
-    """The model, in every row; the m_i; and the estimator's memory."""
-
-    x: Vector
-    gradients: Vector
-    memory: Memory
-
-    @property
-    def u(self) -> Vector:
-        return tree.scale(-1.0, centered(self.gradients))
-
-
-class EF21Stepper(FederatedStepper):
+class EF21Stepper(ServerStepper):
     """EF21 on one problem. A draw is the estimator's.
 
     Attributes:
@@ -113,26 +99,19 @@ class EF21Stepper(FederatedStepper):
     k: int = eqx.field(static=True)
     theta: float = eqx.field(static=True)
 
-    def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> EF21State:
-        x, u = self.problem.start(x0, u0)
-        return EF21State(x := agreed(x), tree.scale(-1.0, u), self.oracle.init(x))
-
-    def resume(self, state: EF21State) -> EF21State:
-        return dataclasses.replace(state, x=agreed(state.x))
-
     def draw(self, key: PRNGKeyArray) -> Draw:
         return self.oracle.draw(key)
 
     def outcomes(self) -> Outcomes:
         return self.oracle.outcomes()
 
-    def update(self, carry: EF21State, draw: Draw) -> EF21State:
+    def update(self, carry: ServerState, draw: Draw) -> ServerState:
         gamma = self.gamma * self.oracle.step_factor(carry.memory)
         x = tree.subtract_scaled(carry.x, gamma, copies(mean(carry.gradients), self.clients))
         gradient, memory = self.oracle.estimate(carry.memory, x, draw)
         change = tree.subtract(gradient, carry.gradients)
         sent = self.slots(self.clients).on_each_device(jax.vmap(self._largest), change)
-        return EF21State(x, tree.add(carry.gradients, sent), memory)
+        return ServerState(x, tree.add(carry.gradients, sent), memory)
 
     def _largest(self, change: Vector) -> Vector:
         flat, unflatten = ravel_pytree(change)
@@ -151,7 +130,7 @@ class EF21Stepper(FederatedStepper):
         gap = self.gamma * self.mu
         return FederatedGuarantee.of(self, solution, ERROR_FEEDBACK, gap, is_covered)
 
-    def potential(self, state: EF21State, x: Vector, u: Vector) -> Scalar:
+    def potential(self, state: ServerState, x: Vector, u: Vector) -> Scalar:
         """F(x) - F(x*) + (gamma / theta) mean of |m_i - grad f_i(x)|^2, for the mean loss F."""
         f = self.problem.f
         error = tree.squared_norm(tree.subtract(state.gradients, f.grad(state.x)))

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ..._core import tree
 from ..._core.checks import require_count
 from ..._core.draws import Draw, Outcomes, TooManyOutcomesError, certain, subset, subset_outcomes
-from ..._core.types import Constant, Indices, Numbers, Scalar, Vector
+from ..._core.types import Constant, Indices, Scalar, Vector
 from ...gradients import Memory, Oracle
 from ...problem import Problem
 from .._base import Stepper
@@ -20,10 +20,7 @@ from .._estimated import Forward
 from .._work import Work
 from ._base import (
     FederatedSolver,
-    FederatedStepper,
     Local,
-    agreed,
-    centered,
     client_count,
     cohort_size,
     copies,
@@ -31,6 +28,7 @@ from ._base import (
     step_work,
 )
 from ._cohort import by_client, joined
+from ._server import ServerState, ServerStepper
 
 _DRIFT = (
     "FedAvg does not converge on unlike clients: their local steps drift toward their own "
@@ -95,22 +93,6 @@ class FedAvg(_Baseline):
     corrects: ClassVar[bool] = False
 
 
-class ScaffoldState(eqx.Module):
-    """The server's model, in every row; the c_i; and the estimator's memory.
-
-    c_i is client i's mean gradient in its last round. FedAvg steps without it, and keeps it only
-    so that there is a multiplier to test optimality with.
-    """
-
-    x: Vector
-    gradients: Vector
-    memory: Memory
-
-    @property
-    def u(self) -> Vector:
-        return tree.scale(-1.0, centered(self.gradients))
-
-
 class ScaffoldDraw(NamedTuple):
     """The cohort, unless all take part, and the key of the minibatches, unless there are none."""
 
@@ -125,19 +107,16 @@ class _Server(NamedTuple):
     shared_memory: Memory
 
 
-class ScaffoldStepper(FederatedStepper):
-    """Scaffold or FedAvg on one problem."""
+class ScaffoldStepper(ServerStepper):
+    """Scaffold or FedAvg on one problem.
+
+    c_i is client i's mean gradient in its last round. FedAvg steps without it, and keeps it only
+    so that there is a multiplier to test optimality with.
+    """
 
     local_steps: int = eqx.field(static=True)
     cohort: int = eqx.field(static=True)
     corrects: bool = eqx.field(static=True)
-
-    def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> ScaffoldState:
-        x, u = self.problem.start(x0, u0)
-        return ScaffoldState(x := agreed(x), tree.scale(-1.0, u), self.oracle.init(x))
-
-    def resume(self, state: ScaffoldState) -> ScaffoldState:
-        return dataclasses.replace(state, x=agreed(state.x))
 
     def draw(self, key: PRNGKeyArray) -> ScaffoldDraw:
         cohort_key, gradient_key = jax.random.split(key)
@@ -160,16 +139,16 @@ class ScaffoldStepper(FederatedStepper):
         keys = jax.random.split(draw.key, self.local_steps)
         return jax.vmap(lambda key: self.minibatches(key, clients))(keys)
 
-    def enter(self, state: ScaffoldState) -> _Server:
+    def enter(self, state: ServerState) -> _Server:
         own, shared = by_client(state.memory, self.clients)
         table = self.slots(self.cohort).enter((state.gradients, own))
         model = jax.tree.map(lambda leaf: leaf[0], state.x)
         return _Server(model, mean(state.gradients), table, shared)
 
-    def leave(self, carry: _Server) -> ScaffoldState:
+    def leave(self, carry: _Server) -> ServerState:
         gradients, own = self.slots(self.cohort).leave(carry.table)
         memory = joined(own, carry.shared_memory)
-        return ScaffoldState(copies(carry.model, self.clients), gradients, memory)
+        return ServerState(copies(carry.model, self.clients), gradients, memory)
 
     def update(self, carry: _Server, draw: ScaffoldDraw) -> _Server:
         slots, everyone = self.slots(self.cohort), jnp.arange(self.clients, dtype=jnp.int32)
