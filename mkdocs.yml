@@ -42,6 +42,7 @@ nav:
       - auto.md
       - failures.md
       - command-line.md
+      - federated.md
       - devices.md
       - checkpoints.md
   - Methods:

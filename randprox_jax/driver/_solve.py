@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._core import dtypes
 from .._core.checks import as_optional_key, is_concrete, require_count, require_scalar, shown
+from .._core.networks import weights_only
 from .._core.types import Index, Numbers
 from .._core.xla.staging import is_transformed
 from .._optimality import Tolerance
@@ -88,7 +89,7 @@ def solve(
         raise ValueError("Pass either `state`, or `x0` and `u0`, not both")
     problem = problem.shaped_by(x0 if state is None else getattr(state, "x", None))
     settings = _settings(problem.dtype, rtol, atol, max_steps, history, progress, adjoint.may_stall)
-    key, start = as_optional_key(key), dtypes.as_inexact((x0, u0))
+    key, start = as_optional_key(key), dtypes.as_inexact((weights_only(x0), u0))
     solver, groups = solver.prepare(problem, key is not None)
     given, checkpoint = problem, _as_checkpoint(checkpoint)
     if groups is not None:
@@ -168,6 +169,7 @@ def _raise_on_failure(solution: Solution) -> Solution:
     advice = "Pass throw=False to get the result instead of an error."
     messages = [f"The solve ended with {code.name}. {code.message} {advice}" for code in Result]
     if not is_concrete(solution.result):
+        messages[Result.max_steps] += f" {solution.failure_note}".rstrip()
         failure = eqxi.unvmap_max(solution.result)
         return eqx.branched_error_if(solution, ~solution.success, failure, messages)
     if code := int(solution.result):

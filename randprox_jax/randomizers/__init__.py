@@ -9,7 +9,12 @@ from ._base import (
 from ._chain import Chain
 from ._compression import Dithering, NaturalCompression, RandK
 from ._sampling import Minibatch
-from ._shared import Shared as Shared, message_size as message_size
+from ._shared import (
+    Shared as Shared,
+    compressed_size as compressed_size,
+    message_size as message_size,
+    model_blocks as model_blocks,
+)
 from ._skipping import Bernoulli, Identity
 from ._weighted import Importance, Independent, conjugate_convexities as conjugate_convexities
 

@@ -88,7 +88,7 @@ def test_the_start_is_the_model_or_any_other_one():
     problem, solver = problem_of(model, predict), rp.FedAvg(2, gamma=0.1)
     for start, x in (
         (model, solver.bind(problem).init().x),
-        (other, solver.bind(problem).init(other).x),
+        (other, rp.solve(problem, solver, x0=other, max_steps=0, throw=False).state.x),
     ):
         own = jax.tree.map(lambda leaf: leaf[3], x)
         chex.assert_trees_all_equal(

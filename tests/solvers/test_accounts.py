@@ -29,6 +29,7 @@ class Own(rp.Solver):
         (rp.TAMUNA(0.3, cohort=3, senders=2), 3 * M, 2 * D / 3, D),
         (rp.CompressedScaffnew(0.3, senders=2), N * M, 2 * D / N, D),
         (rp.LoCoDL(RandK(2), 0.3), N * M, 2, D),
+        (rp.RandProxFL(RandK(2)), N * M, 2, 2),
         (rp.EF21(2), N * M, 2, D),
         (rp.Scaffold(3, cohort=2, gamma=0.05), 3 * 2 * M, 2 * D, 2 * D),
         (rp.FedAvg(3, cohort=2, gamma=0.05), 3 * 2 * M, D, D),

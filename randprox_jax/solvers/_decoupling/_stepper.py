@@ -199,7 +199,7 @@ class SDMStepper(Stepper):
 
     def work(self, draw: Draw) -> Work:
         work = self.kernel.work(draw)
-        return work if self.problem.has("f") else Work(work.prox_evaluations, 0)
+        return Work(work.prox_evaluations, work.gradient_evaluations * self.problem.has("f"))
 
     @property
     def initial_work(self) -> Work:

@@ -14,8 +14,7 @@ from ..._core.dtypes import as_optional_inexact
 from ..._core.types import Constant, Numbers, Scalar, Vector
 from ...gradients import Memory, Oracle
 from ...problem import Blocks, Problem
-from ...randomizers import Randomizer, require_randomizer
-from ...randomizers._shared import compressed_size, model_blocks
+from ...randomizers import Randomizer, compressed_size, model_blocks, require_randomizer
 from .._base import Pair, Stepper
 from .._estimated import Forward
 from .._guarantee import Guarantee

@@ -112,7 +112,7 @@ class PrimalOnlyStepper(Stepper):
     def work(self, draw: Draw) -> Work:
         # Whatever a sketch keeps of Wx - a, all of it is formed.
         proxes = Blocks(self.problem).count * all_heads(draw[1])
-        return Work(proxes, self.lifted.work(draw).gradient_evaluations)
+        return self.with_traffic(Work(proxes, self.lifted.work(draw).gradient_evaluations))
 
     @property
     def initial_work(self) -> Work:

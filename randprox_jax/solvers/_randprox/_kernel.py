@@ -163,7 +163,7 @@ class RandProxStepper(Stepper):
         if selection is not None:
             blocks = jnp.sum(selection) if is_flags(selection) else len(selection)
         proxes = blocks * self.problem.has("h") * all_heads(dual_draw)
-        return Work(proxes, self.oracle.evaluations(gradient_draw))
+        return self.with_traffic(Work(proxes, self.oracle.evaluations(gradient_draw)))
 
     @property
     def initial_work(self) -> Work:
