@@ -63,5 +63,7 @@ nav:
       - corrections.md
   - Peers:
       - migrating.md
+      - scikit-learn.md
+      - cvxpy.md
       - benchmarks.md
   - reference.md

@@ -18,7 +18,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
         for name in contents:
             options = {
                 "heading_level": 3,
-                "members": members(name) or False,
+                "members": members(module, name) or False,
                 "merge_init_into_class": name not in RETURNED,
             }
             lines += [f"::: {module}.{name}", f"    options: {json.dumps(options)}", ""]

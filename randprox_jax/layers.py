@@ -16,6 +16,8 @@ from .solvers import Solver
 
 __all__ = ["ConvexLayer"]
 
+_UNFINISHED = Result.max_steps, Result.stalled, Result.stopped
+
 
 class ConvexLayer(eqx.Module):
     """inputs -> the minimizer of make(parameters, *inputs).
@@ -100,7 +102,7 @@ def _warm_start(start: Solution) -> tuple[Vector, Vector | None]:
             "Map over it with `jax.vmap`, together with the inputs."
         )
     point = start.x, start.u
-    is_unfinished = (start.result == Result.max_steps) | (start.result == Result.stalled)
+    is_unfinished = jax.numpy.isin(start.result, jax.numpy.array(_UNFINISHED))
     return tree.where(start.success | is_unfinished, point, tree.zeros(point))
 
 

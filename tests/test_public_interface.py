@@ -48,7 +48,7 @@ def interface():
     for module, contents in exports():
         for name, value in contents.items():
             lines.append(f"{module}.{name}{'' if name in RETURNED else signature(value)}")
-            for member in members(name):
+            for member in members(module, name):
                 assert has_member(value, member), f"{name}.{member} is gone"
                 lines.append(f"{module}.{name}.{member}{signature(getattr(value, member, None))}")
     # These types are only ever returned, so their fields are public and their constructors not.

@@ -18,7 +18,7 @@ from ._splitting import Scales
 
 @dataclasses.dataclass(frozen=True)
 class Linearized:
-    """The conditions of the central path near a point. `weights` is D."""
+    """The conditions of the central path near a point. `weights` is D, and `proximal` delta."""
 
     barrier: Barrier
     point: Interior
@@ -27,6 +27,7 @@ class Linearized:
     offset: Rows
     drift: Sides
     weights: Rows
+    proximal: Rows
     hessians: list[Part]
     system: NewtonSystem
 
@@ -43,15 +44,15 @@ class Linearized:
         fixed, point, places = constant((barrier, at, images))
         # Beyond this, D would drown the Hessian, or else the multipliers, in rounding.
         most = jnp.where(scales.has_hessian, epsilon**-0.6, epsilon**-0.8).astype(offset.dtype)
-        softness = fixed.curvature + 1 / (most * barrier.steps(scales.steps, images))
-        softness += jnp.sum(point.multipliers / point.slacks, axis=0)
+        proximal = 1 / (most * barrier.steps(scales.steps, images))
+        softness = fixed.curvature + proximal + jnp.sum(point.multipliers / point.slacks, axis=0)
         weights = jnp.where(barrier.is_free, 1 / softness, 0)
         pairs = zip(fixed.splitting.terms, barrier.gathered(weights, places), strict=True)
         parts = [Part(term.coupling, own) for term, own in pairs if not term.is_smooth]
         parts += (hessians := fixed.splitting.hessians(places))
         system = NewtonSystem.of(parts, tree.scale(epsilon**1.5, scales.curvature), factorize=True)
         offset -= jnp.sum(SIGNS * at.multipliers, axis=0)
-        return cls(barrier, at, images, slopes, offset, drift, weights, hessians, system)
+        return cls(barrier, at, images, slopes, offset, drift, weights, proximal, hessians, system)
 
     def direction(self, targets: Sides | Scalar, refine: bool = True) -> tuple[Interior, Scalar]:
         """The Newton step that takes the products to these targets, and dx' M dx."""
@@ -121,3 +122,13 @@ class Linearized:
         point = tree.add_scaled(self.point, length, direction)
         duals = jnp.where(self.barrier.is_free, point.duals, self.barrier.bounds[0])
         return point._replace(duals=duals)
+
+    def is_held_back(self, direction: Interior, scales: Scales) -> Flag:
+        """Whether the proximal term leaves most of the violation, although that is not rounding."""
+        barrier, images, offset, du = constant(
+            (self.barrier, self.images, self.offset, direction.duals)
+        )
+        sigma = jnp.where(barrier.is_free, barrier.steps(scales.steps, images), 0)
+        violation = jnp.sum(sigma * offset**2)
+        rounding = dtypes.epsilon(offset) * jnp.sum(sigma * barrier.spread(images) ** 2)
+        return (4 * jnp.sum(sigma * (self.proximal * du) ** 2) > violation) & (violation > rounding)

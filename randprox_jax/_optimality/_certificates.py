@@ -5,18 +5,21 @@ the given ones by a share `_accuracy`, so neither slowness nor scaling can produ
 step 0 is the projection on a domain, which is all that is needed to know of g and h.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
 from .._core import dtypes, tree
 from .._core.numerics import safe_divide
-from .._core.probes import scrambled
+from .._core.probes import irregular
 from .._core.types import Flag, Scalar, Step, Vector
 from ..functions import Function
 from ..problem import Problem, hessian_at
 from ._check import Trial
 
 
+@jax.named_scope("certificates")
 def proofs(
     problem: Problem, trial: Trial, drift: tuple[Vector, Vector | None], gamma: Step, tau: Step
 ) -> tuple[Flag, Flag]:
@@ -59,7 +62,7 @@ def is_infeasible(problem: Problem, x: Vector, z: Vector, drift: Vector, tau: St
     reach = 10 / accuracy * (tree.peak((x, z)) + tree.peak(K(x)))
     drift = _cleaned(drift, tau)
     z, n, z_blur = _face(problem.h, z, drift, safe_divide(reach, tree.peak(drift)))
-    normal_in_x, terms = K.adjoint(n), _magnitudes(K.adjoint(scrambled(n)))
+    normal_in_x, terms = K.adjoint(n), _summed(K.adjoint, n)
     # Entries that cancel are left out, so that every other one can be pushed far.
     push = jax.tree.map(lambda a, size: -a * (abs(a) > accuracy * size), normal_in_x, terms)
     stride = safe_divide(reach, tree.peak(push))
@@ -83,12 +86,12 @@ def is_unbounded(problem: Problem, u: Vector | None, drift: Vector, gamma: Step)
     # Bounded entries have now fallen behind, and are noise beside the others.
     ray, image = jax.tree.map(lambda a: a * (abs(a) > far * accuracy**2), x), K(x)
     z = h.prox(image, 0.0)
-    outside = _excess(tree.subtract(image, z), accuracy, _magnitudes(K(scrambled(ray))))
+    outside = _excess(tree.subtract(image, z), accuracy, _summed(K.__call__, ray))
     stays = tree.every(lambda a: a <= far * accuracy**2, outside)
     slope = first_slope = f.grad(tree.zeros(ray))
     if f.is_quadratic:
         hessian = hessian_at(f, tree.zeros(ray))
-        curvature = _excess(hessian(ray), accuracy, _magnitudes(hessian(scrambled(ray))))
+        curvature = _excess(hessian(ray), accuracy, _summed(hessian, ray))
         stays &= tree.every(lambda a: a <= 0, curvature)
     else:
         slope = f.grad(x)
@@ -116,6 +119,12 @@ def _cleaned(drift: Vector, step: Step) -> Vector:
     sizes = tree.divide(_magnitudes(drift), jax.tree.map(jnp.sqrt, step))
     least = _accuracy(drift) * tree.peak(sizes)
     return jax.tree.map(lambda a, size: a * (size > least), drift, sizes)
+
+
+def _summed(linear_map: Callable[[Vector], Vector], v: Vector) -> Vector:
+    """The size of what the map sums in each entry. One probe alone can cancel by chance."""
+    images = jax.lax.map(lambda seed: linear_map(tree.scale(irregular(v, seed), v)), jnp.arange(4))
+    return jax.tree.map(lambda own: jnp.max(abs(own), axis=0), images)
 
 
 def _excess(values: Vector, share: float, terms: Vector) -> Vector:

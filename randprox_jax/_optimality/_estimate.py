@@ -45,6 +45,7 @@ class Estimate(NamedTuple):
         return (self.error <= self.allowed) & jnp.isfinite(self.error)
 
 
+@jax.named_scope("error_estimate")
 def estimate_error(
     problem: Problem, trial: Trial, tolerance: Tolerance, passes: Scalar, is_wanted: Flag
 ) -> Estimate:

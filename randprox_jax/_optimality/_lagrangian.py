@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from .._core import dtypes, tree
 from .._core.derivatives import constant, symmetric_derivative, with_tangent_of
+from .._core.numerics import safe_divide
 from .._core.sizes import energy, finite, inverted
 from .._core.types import Flag, Index, Scalar, Step, Vector
 from ..functions import Function
@@ -35,6 +36,8 @@ class Move(NamedTuple):
 
     Attributes:
         slopes: each p_i at the new x.
+        surprise: their squared distance from what the matrix predicted, beyond rounding, as a
+            share of their size. A step that crosses no kink has none.
         length: the share of the full step that was taken.
         decrement: what a full step would gain if Phi were quadratic.
         gain: about what the step has gained.
@@ -45,6 +48,7 @@ class Move(NamedTuple):
 
     x: Vector
     slopes: PerTerm
+    surprise: Scalar
     gradient: Vector
     length: Scalar
     decrement: Scalar
@@ -168,7 +172,8 @@ class Lagrangian(eqx.Module):
 
         first = constant(tree.inner(gradient, direction))
         held = [energy_of(part.weights, at[0][i]) for i, part in kinked.items()]
-        noise = sum(held, energy(system.diagonal, constant(x))) * epsilon**2 + rounding
+        of_slopes = sum(held, 0 * first) * epsilon**2
+        noise = of_slopes + energy(system.diagonal, constant(x)) * epsilon**2 + rounding
         length, gain = line_search(
             lambda t: first + fixed._rise(t, *at, *constant((slopes, moves))),
             first,
@@ -184,10 +189,12 @@ class Lagrangian(eqx.Module):
             else own
             for i, own in enumerate(reached)
         )
-        is_linear: Flag = self.distance(reached, linear, sigmas) <= 16 * noise
+        size = self.distance(reached, tree.zeros(reached), sigmas)
+        surprise = self.distance(reached, linear, sigmas) - 16 * (of_slopes + epsilon**2 * size)
         return Move(
             x=tree.add_scaled(x, length, direction),
-            slopes=tree.where(is_linear, linear, reached),
+            slopes=tree.where(surprise <= 0, linear, reached),
+            surprise=constant(safe_divide(surprise, size)),
             gradient=gradient,
             length=length,
             decrement=-first / 2,

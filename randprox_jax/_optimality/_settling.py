@@ -58,8 +58,8 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
     start = Iterate.at(lagrangian, x, multipliers, epsilon ** (-1 / 3), epsilon**1.5)
     scales = start.scales
     if problem.dtype == jnp.float32:
-        sharper = tree.scale(jnp.where(scales.has_hessian, 1, _SHARPENING), scales[:2])
-        start = start._replace(scales=(scales := Scales(*sharper, scales.has_hessian)))
+        curvature, steps = tree.scale(jnp.where(scales.has_hessian, 1, _SHARPENING), scales[:2])
+        start = start._replace(scales=(scales := Scales(curvature, steps, scales.has_hessian)))
     size = energy(scales.curvature, x) + tree.total(
         tree.divide(lagrangian.splitting.gradient_squares(multipliers), scales.curvature)
     )
@@ -74,6 +74,7 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
         excess = jnp.where(
             move.length < 1, jnp.maximum(excess, move.decrement / (aim + 16 * move.noise)), excess
         )
+        excess = jnp.maximum(excess, move.surprise / epsilon)
         assert move.factor is not None
         return _Progress(
             iterate,
@@ -110,7 +111,7 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
 
 
 def _lost(lagrangian: Lagrangian, x: Vector) -> Vector:
-    """What the gradient of the smooth terms loses to the rounding of Kx. An offset makes it large."""
+    """What the smooth terms' gradient loses to the rounding of Kx. An offset makes it large."""
     total = tree.zeros(x)
     for part in lagrangian.splitting.hessians(lagrangian.splitting.images(x)):
         if part.coupling.matrix is not None:

@@ -26,6 +26,7 @@ _FAILURES = {
         Exit.not_converged,
         "Rounding allows no more progress. Raise --rtol, or rescale the data.",
     ),
+    Result.stopped: (Exit.not_converged, "The time limit was reached. Raise --time-limit."),
     Result.nonfinite: (Exit.not_converged, "The numbers overflowed. Scale the data down."),
     Result.invalid_input: (Exit.bad_input, "A number is out of the method's range."),
     Result.infeasible: (Exit.infeasible, "The constraints cannot all hold."),
@@ -44,6 +45,7 @@ def add_solving_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--atol", type=_arguments.nonnegative, metavar="X", help="absolute tolerance (default: 0)")
     add("--max-steps", type=_arguments.count, metavar="N", help="default: at least 100,000")
+    add("--time-limit", type=_arguments.nonnegative, metavar="SECONDS", help="default: none")
     add_output_options(parser).add_argument(
         "--progress",
         action=argparse.BooleanOptionalAction,
@@ -116,11 +118,12 @@ def solved(problem: Problem, solver: Solver, options: argparse.Namespace, sign: 
             rtol=options.rtol,
             atol=options.atol,
             max_steps=options.max_steps,
+            time_limit=options.time_limit,
             throw=False,
             progress=sys.stderr.isatty() if options.progress is None else options.progress,
         )
         result = Result(int(solution.result))
         jax.effects_barrier()
-    has_point = result in (Result.converged, Result.max_steps, Result.stalled)
+    has_point = result in (Result.converged, Result.max_steps, Result.stalled, Result.stopped)
     objective = sign * float(solution.objective) + 0.0 if has_point else None
     return Outcome(solution, result, objective, time.perf_counter() - start)

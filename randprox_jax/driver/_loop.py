@@ -1,7 +1,7 @@
 """The loop: advance, take a trial step, judge it, and go on."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -50,6 +50,7 @@ class Settings(eqx.Module):
     history_size: int = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
     may_stall: bool = eqx.field(static=True)
+    may_stop: bool = eqx.field(static=True, default=False)
 
 
 class LoopState(NamedTuple):
@@ -60,7 +61,7 @@ class LoopState(NamedTuple):
         data_sizes: the sizes beside which the primal and the dual terms can vanish.
         stretch: the factors on the next trial's tau and gamma.
         retry: the step from which the error is estimated again.
-        best: None unless the solve may stall.
+        best: None unless the solve may stall or be stopped.
     """
 
     state: State
@@ -130,7 +131,7 @@ class Loop(eqx.Module):
         )
         size = self.settings.history_size
         u = None if state.u is None else u
-        may_stall = self.settings.may_stall and self.stepper.may_stall
+        keeps_best = self._may_stall or self.settings.may_stop
         return Schedule(count - 1, count, count), LoopState(
             state=state,
             x=x,
@@ -142,7 +143,7 @@ class Loop(eqx.Module):
             stretch=jnp.ones(2, problem.dtype),
             recorder=Recorder.empty(_record(stats, nan), size) if size else None,
             retry=count,
-            best=Best.none(x, u, problem.dtype) if may_stall else None,
+            best=Best.none(x, u, problem.dtype) if keeps_best else None,
         )
 
     def round(self, schedule: Schedule, course: LoopState) -> tuple[Schedule, LoopState]:
@@ -185,10 +186,10 @@ class Loop(eqx.Module):
         if best is not None:
             errors = jnp.stack([primal.norm, dual.norm, estimate.error])
             best = best.updated(trial.x, trial.u, errors, merit(excess, are_met, estimate), done)
-            best = tree.where(check < 0, course.best, best)
+            best = tree.where(check < 0, cast(Best, course.best), best)
             is_near = best.merit * tolerance.rtol <= _NEAR_ROUNDING * dtypes.epsilon(excess)
             has_stalled = self.stepper.has_stalled(state, best.since, done, is_near)
-            has_stalled &= tolerance.rtol > 0
+            has_stalled &= (tolerance.rtol > 0) & self._may_stall
         proven = self._proofs(check, course, state, trial, has_stalled)
         result = self._result(
             state, trial, primal.norm + dual.norm, estimate, done, proven, has_stalled
@@ -226,8 +227,9 @@ class Loop(eqx.Module):
         )
         if (best := course.best) is not None:
             has_failed = (course.result == Result.stalled) | (course.result == Result.max_steps)
-            takes_best = has_failed & (self.settings.tolerance.rtol > 0) & (best.merit < jnp.inf)
-            last = jnp.stack([stats.primal_residual, stats.dual_residual, stats.error_estimate])
+            is_wanted = (has_failed & self._may_stall) | (course.result == Result.stopped)
+            takes_best = is_wanted & (self.settings.tolerance.rtol > 0) & (best.merit < jnp.inf)
+            last = jnp.array([stats.primal_residual, stats.dual_residual, stats.error_estimate])
             x, u, (primal, dual, error) = tree.where(takes_best, best[:3], (x, u, last))
             stats = dataclasses.replace(
                 stats, primal_residual=primal, dual_residual=dual, error_estimate=error
@@ -315,6 +317,10 @@ class Loop(eqx.Module):
         for code, applies in reversed(endings.items()):
             result = jnp.where(applies, jnp.int32(code), result)
         return result
+
+    @property
+    def _may_stall(self) -> bool:
+        return self.settings.may_stall and self.stepper.may_stall
 
     @property
     def _max_steps(self) -> Index:

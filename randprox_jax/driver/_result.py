@@ -14,6 +14,7 @@ class Result(enum.IntEnum):
     infeasible = 4
     unbounded = 5
     stalled = 6
+    stopped = 7
 
     @property
     def message(self) -> str:
@@ -42,6 +43,7 @@ _MESSAGES = {
         "The objective falls without end along a ray that no constraint stops. A constraint or a "
         "penalty may be missing."
     ),
+    Result.stopped: "The callback or the time limit ended the solve, at its best point so far.",
     Result.stalled: (
         "No more progress can be made in this precision, and the best point found is not within "
         "tolerance. Use float64, raise `rtol`, or center and rescale the data. Otherwise the "

@@ -2,6 +2,9 @@
 
 import dataclasses
 import os
+import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -26,7 +29,7 @@ from ._adjoints._base import without_tangents
 from ._loop import Settings
 from ._result import Result, SolveError
 from ._run import first_state, run_loop
-from ._segmented import run_with_checkpoints, run_with_progress
+from ._segmented import Watch, run_watched, run_with_checkpoints
 from ._solution import Solution
 
 _HISTORY_SIZE = 256
@@ -48,6 +51,8 @@ def solve(
     history: bool | int = False,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
+    callback: Callable[[Solution], Any] | None = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """Minimize f(x) + g(x) + h(Kx), until the residuals and the estimated error are small.
 
@@ -69,12 +74,18 @@ def solve(
         checkpoint: a folder, or an `rp.Checkpoint`, in which progress is saved every minute, on
             Ctrl-C and at the end. If it holds a save, the solve goes on from there, and not from
             x0, u0 or state. Not under `jit`, `vmap` or `grad`.
+        callback: called at each check with what would be returned if the solve stopped there. It
+            stops the solve by returning True.
+        time_limit: the seconds, compilation included, after which the next check stops it.
+            Either way the result is `stopped`, with the best point so far, and nothing is raised.
+            Neither works under `jit`, `vmap` or `grad`.
 
     Raises:
         SolveError: if the solve fails and `throw` is true. Under `jit` or `vmap` the error is
             JAX's or Equinox's, with the same message.
         CheckpointError: if the checkpoint is damaged, is another solve's, or cannot be written.
     """
+    watch = _as_watch(callback, time_limit)
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an `rp.Problem`, got {type(problem).__name__}")
     solver = Auto() if solver is None else solver
@@ -96,11 +107,15 @@ def solve(
         problem, u0 = merged(problem, start[1], groups)
         start = start[0], u0
     if not is_transformed():
-        rest = settings, key, start, state
+        rest = dataclasses.replace(settings, may_stop=watch.may_stop), key, start, state
+        if callback is not None:
+            watch = Watch(lambda own: callback(_as_given(own, solver, groups)), watch.deadline)
         if checkpoint is not None:
-            solution = run_with_checkpoints(checkpoint, given, problem, solver, *rest)
+            solution = run_with_checkpoints(checkpoint, watch, given, problem, solver, *rest)
         else:
-            runner = run_with_progress if settings.progress else run_loop
+            runner = (
+                partial(run_watched, watch) if settings.progress or watch.may_stop else run_loop
+            )
             solution = runner(solver.bind(problem), *rest)
         solution = _as_given(solution, solver, groups)
         return _raise_on_failure(solution) if throw else solution
@@ -127,6 +142,26 @@ def _as_given(solution: Solution, solver: Solver, groups: Groups | None) -> Solu
         return solution
     u, tau = (parted(parts, groups) for parts in (solution.u, solution.tau))
     return dataclasses.replace(solution, u=u, tau=tau)
+
+
+def _as_watch(callback: Any, time_limit: Any) -> Watch:
+    if callback is None and time_limit is None:
+        return Watch()
+    if is_transformed():
+        raise ValueError(
+            "callback and time_limit need the host between checks, so they cannot be inside `jit`, "
+            "`vmap`, `grad` or the like. Use max_steps there."
+        )
+    if not (callback is None or callable(callback)):
+        raise TypeError(
+            f"callback must be a function of the solution so far, got {shown(callback)}"
+        )
+    if time_limit is None:
+        return Watch(callback)
+    require_scalar("time_limit", time_limit)
+    if not time_limit >= 0:
+        raise ValueError(f"time_limit must be at least 0 seconds, got {time_limit}")
+    return Watch(callback, time.monotonic() + float(time_limit))
 
 
 def _as_checkpoint(checkpoint: Any) -> Checkpoint | None:
@@ -172,6 +207,6 @@ def _raise_on_failure(solution: Solution) -> Solution:
         messages[Result.max_steps] += f" {solution.failure_note}".rstrip()
         failure = eqxi.unvmap_max(solution.result)
         return eqx.branched_error_if(solution, ~solution.success, failure, messages)
-    if code := int(solution.result):
+    if (code := int(solution.result)) not in (Result.converged, Result.stopped):
         raise SolveError(f"{messages[code]}\n{solution}", solution)
     return solution

@@ -28,6 +28,7 @@ from ._linalg._spectrum import (
     Spectrum as Spectrum,
     estimate_eigenvalues as estimate_eigenvalues,
     estimate_spectrum as estimate_spectrum,
+    gram_spectrum as gram_spectrum,
     matrix_of as matrix_of,
     on_real_coordinates as on_real_coordinates,
     power_of_two as power_of_two,

@@ -322,9 +322,10 @@ class Product(Operator):
     def as_matrix(self) -> Any:
         outer, inner = self.outer.as_matrix(), self.inner.as_matrix()
         weights = self.inner.diagonal if inner is None else self.outer.diagonal
-        if not (outer or inner) or not eqx.is_array_like(weights) or jnp.ndim(weights) > 1:
+        if weights is None or not (outer or inner) or not eqx.is_array_like(weights):
             return None
-        weights = jnp.asarray(weights)
+        if (weights := jnp.asarray(weights)).ndim > 1:
+            return None
         one = jnp.ones((), weights.dtype)
         return outer.scaled(one, weights) if inner is None else inner.scaled(weights, one)
 

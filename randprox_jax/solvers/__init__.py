@@ -1,7 +1,7 @@
 """The methods: each a recurrence, a rule for its steps, and a guarantee."""
 
 from ._activated import ActivatedDouglasRachford
-from ._base import Solver, State, Stepper, is_built_in as is_built_in
+from ._base import Solver, State, Stepper, is_built_in
 from ._condat_vu import CondatVu
 from ._coordinate import CoordinatePrimalDual
 from ._decoupling import SDCA, SDM, SPDHG, Dykstra, Kaczmarz
@@ -36,7 +36,7 @@ from ._randprox_instances import (
     RandProxSkip,
     Scaffnew,
 )
-from ._work import Work, is_stated as is_stated
+from ._work import Work, is_stated
 from ._wrappers._averaged import Averaged
 from ._wrappers._balanced import Balanced
 from ._wrappers._base import Named
@@ -100,6 +100,8 @@ __all__ = [
     "accelerated_method",
     "deterministic_method",
     "dual_ascent",
+    "is_built_in",
+    "is_stated",
     "restated",
     "skipping",
 ]

@@ -45,7 +45,6 @@ def test_version(run):
         ("fit houses.csv --l2 1", "takes --l1, but no --l2"),
         ("fit houses.csv --positive 1", "--positive needs --model logistic"),
         ("fit houses.csv --separator ;;", "--separator must be one character"),
-        ("fit houses.csv --model fused-lasso --ignore 1 2 3", "one feature"),
         ("fit houses.csv --solver proxskp", "try ProxSkip"),
         ("fit houses.csv --solver Kaczmarz", "Kaczmarz needs"),
         ("fit houses.csv --probability 0.5", "Auto takes no --probability"),

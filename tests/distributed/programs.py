@@ -11,6 +11,7 @@ import randprox_jax as rp
 _COMPUTATION = re.compile(r"^(ENTRY )?(%[\w.-]+) [^\n]*\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
 _CALLED = re.compile(r"(?:body|condition|calls|to_apply|\w+_computations?)=(%[\w.-]+|\{[^}]*\})")
 _COLLECTIVE = re.compile(r"= (.*?) (all-\w+|all-to-all|reduce-scatter|collective-\w+)(?:-start)?\(")
+_OF_A_CHECK = "of_a_check"
 
 
 class Collective(NamedTuple):
@@ -30,16 +31,20 @@ class CompiledSolve:
         arguments = problem, jax.random.key(0)
         compiled = jax.jit(solve).lower(*arguments).compile()
         self.solution = compiled(*arguments)
-        parts = _COMPUTATION.findall(re.sub(r"metadata=\{.*?\}", "", compiled.as_text()))
+        text = re.sub(
+            r"metadata=\{[^}]*(error_estimate|certificates)[^}]*\}", _OF_A_CHECK, compiled.as_text()
+        )
+        parts = _COMPUTATION.findall(re.sub(r"metadata=\{.*?\}", "", text))
         self._bodies = {name: body for _, name, body in parts}
         self._lines = list(self._walk(next(name for is_entry, name, _ in parts if is_entry), ()))
 
     def _walk(self, name, loops):
-        """Each line that runs, with the loops around it."""
+        """Each line that runs, with the loops of steps around it. A check has loops too."""
         for line in self._bodies[name].splitlines():
             yield line, loops
             for inner in re.findall(r"%[\w.-]+", " ".join(_CALLED.findall(line))):
-                yield from self._walk(inner, (*loops, *re.findall(r"body=(%[\w.-]+)", line)))
+                body = [] if _OF_A_CHECK in line else re.findall(r"body=(%[\w.-]+)", line)
+                yield from self._walk(inner, (*loops, *body))
 
     def _collectives(self, is_wanted):
         found = (_COLLECTIVE.search(line) for line, loops in self._lines if is_wanted(loops))

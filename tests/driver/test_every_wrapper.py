@@ -12,7 +12,7 @@ KEY = jax.random.key(0)
 WRAPPERS = (rp.Averaged, rp.Balanced, rp.Equilibrated, rp.Restarted)
 # What a wrapper may leave to `Stepper`: how it steps, its own state, and what follows from those.
 OWN = {"advance", "step", "run", "enter", "update", "leave", "refresh", "resume", "init", "apply"}
-OWN |= {"guarantee", "is_random", "modeled_gradient", "communicates"}
+OWN |= {"guarantee", "is_random", "modeled_gradient", "advance_rounds", "with_traffic"}
 
 
 def test_the_base_of_all_wrappers_forwards_every_member_of_a_stepper():

@@ -157,10 +157,11 @@ class System:
             is_singular = is_singular & is_conflicting
         else:
             flat, unravel = ravel_pytree(r)
-            maps = apply, factorized.inverses[is_transposed]
-            answer = refined(
-                *(lambda v, own=own: ravel_pytree(own(unravel(v)))[0] for own in maps), flat
-            )
+
+            def on_flat(linear_map: Map) -> Callable[[Array], Array]:
+                return lambda v: ravel_pytree(linear_map(unravel(v)))[0]
+
+            answer = refined(on_flat(apply), on_flat(factorized.inverses[is_transposed]), flat)
             w, is_singular = unravel(answer.w), factorized.is_singular
             is_conflicting = ~is_small(_length(residual(w)), w)
             is_solved = ~is_conflicting & (answer.error <= TRUSTED)

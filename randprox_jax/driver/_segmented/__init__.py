@@ -1,6 +1,6 @@
-"""Solves that return to the host between checks: to show their progress, and to save it."""
+"""Solves that return to the host between checks: to show, to stop or to save their progress."""
 
 from ._saving import run_with_checkpoints
-from ._showing import run_with_progress
+from ._watching import Watch, run_watched
 
-__all__ = ["run_with_checkpoints", "run_with_progress"]
+__all__ = ["Watch", "run_watched", "run_with_checkpoints"]

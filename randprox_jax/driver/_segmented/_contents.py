@@ -31,7 +31,7 @@ def restored(save: Save, segments: Segments, fresh: Position) -> Position:
     has_state = _fits(save, "course.state", fresh.course.state)
     recorder = fresh.course.recorder
     has_history = recorder is None or _fits(save, "recorder", recorder)
-    like = _loop(fresh) | {"recorder": recorder if has_history else None}
+    like: dict[str, Any] = _loop(fresh) | {"recorder": recorder if has_history else None}
     if not has_state:
         like["course"] = like["course"]._replace(state=None)
     stored = _filled(save, like)

@@ -129,7 +129,7 @@ def _arguments(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, np.asarray(value).item()
     else:
         yield name, "given"
-        if name.endswith(".schedule"):
+        if name.endswith((".schedule", ".relaxation")) and callable(value):
             # A function has no arguments to compare, so it is known by its values.
             for step in (0, 1, 10, 100, 1000, 10_000, 100_000, 1_000_000):
                 yield f"{name}({step})", float(value(jnp.int32(step)))

@@ -15,12 +15,13 @@ from .._result import Result
 from .._solution import Solution
 from ._contents import contents, restored
 from ._identity import identity, require_owner, version
-from ._segments import Position, Segments, paced
-from ._showing import show
+from ._segments import Position, Segments
+from ._watching import Watch
 
 
 def run_with_checkpoints(
     checkpoint: Checkpoint,
+    watch: Watch,
     given: Problem,
     problem: Problem,
     solver: Solver,
@@ -46,7 +47,7 @@ def run_with_checkpoints(
             folder, owner, checkpoint.every, None if save is None else save.notes["steps"]
         )
         with Display(is_shown=settings.progress and team.is_leader) as display:
-            return segments.finish(_run(segments, position, saver, display))
+            return segments.finish(_run(segments, position, saver, display, watch))
 
 
 class _Saver:
@@ -68,7 +69,9 @@ class _Saver:
             self._steps, self._time = steps, time.monotonic()
 
 
-def _run(segments: Segments, position: Position, saver: _Saver, display: Display) -> Position:
+def _run(
+    segments: Segments, position: Position, saver: _Saver, display: Display, watch: Watch
+) -> Position:
     team, rounds = saver.folder.team, 1
     with HeldSignals() as signals:
         while True:
@@ -82,7 +85,7 @@ def _run(segments: Segments, position: Position, saver: _Saver, display: Display
                 saver.save(position, position)
                 signals.deliver(signals.pending)
                 continue
-            show(display, ahead)
+            ahead = watch.seen(segments, ahead, display, team)
             if not ahead.is_running:
                 _save_the_end(segments, position, ahead, saver)
                 return ahead
@@ -93,7 +96,7 @@ def _run(segments: Segments, position: Position, saver: _Saver, display: Display
                 saver.save(position, position)
             if signal:
                 signals.deliver(signal)
-            rounds = paced(rounds, seconds, saver.every)
+            rounds = watch.rounds(rounds, seconds, team, saver.every)
 
 
 def _save_the_end(segments: Segments, before: Position, end: Position, saver: _Saver) -> None:
@@ -104,7 +107,12 @@ def _save_the_end(segments: Segments, before: Position, end: Position, saver: _S
     """
     if (rounds := end.check - 1 - before.check) > 0:
         before = segments.advance(before, rounds)
-    is_usable = int(end.course.result) in (Result.converged, Result.max_steps, Result.stalled)
+    is_usable = int(end.course.result) in (
+        Result.converged,
+        Result.max_steps,
+        Result.stalled,
+        Result.stopped,
+    )
     try:
         saver.save(before, end if is_usable else before)
     except CheckpointError as error:

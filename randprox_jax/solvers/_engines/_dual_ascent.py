@@ -23,7 +23,7 @@ from ..._core.xla.kernels import as_one_kernel
 from ..._core.xla.staging import staged
 from ..._core.xla.tables import Table, entry, take_rows
 from ...operators import Dense, Operator, Sparse, squared_column_norms
-from ...problem import Problem, hessian_weights
+from ...problem import Problem, hessian_at
 from .._base import Stepper
 
 Rows = Float[Array, " rows"]
@@ -125,7 +125,8 @@ def _rows_due(state: AscentState) -> Bool[Array, " rows"]:
 @staged
 def dual_ascent(problem: Problem) -> DualAscent:
     """The method on an entrywise quadratic f and a separable h of a matrix, with no g."""
-    K, ridge = problem.K, hessian_weights(problem.f, tree.zeros(problem.like))
+    K, zero = problem.K, tree.zeros(problem.like)
+    ridge = hessian_at(problem.f, zero)(jnp.ones_like(zero))
     assert isinstance(K, Dense | Sparse)
     is_free, columns = ridge == 0, filled(squared_column_norms(constant(K)))
     loads = _weighted_row_norms(K, jnp.where(is_free, 0, 1 / jnp.where(is_free, 1, ridge)))

@@ -118,7 +118,7 @@ class InteriorPoint(SecondOrder):
         local = Linearized.of(barrier, point, carry.scales)
         size = constant(barrier.size(point.x, point.duals, carry.scales))
         mu, least = constant(barrier.mean(point.products)), epsilon**2 * size
-        targets, share = least, _LEAST_SHARE
+        targets, share = least, jnp.full_like(mu, _LEAST_SHARE)
         if any(barrier.counts):
             predictor = constant(local.direction(0 * mu, refine=False)[0])
             length = jnp.minimum(local.longest(predictor), 1)
@@ -133,6 +133,8 @@ class InteriorPoint(SecondOrder):
         length = local.trusted(direction.x, constant(curvature), length)
         moved = local.moved(direction, length)
         is_finite = tree.every(jnp.isfinite, moved)
+        # Without a feasible point u then grows so fast that it soon is the proof.
+        growth = jnp.where(local.is_held_back(direction, carry.scales) & is_finite, 8, 1)
         step = energy(carry.scales.curvature, constant(tree.subtract(moved.x, point.x)))
         has_moved = (mu > 16 * least) & (length > _SHORT)
         if not any(barrier.counts):
@@ -140,6 +142,7 @@ class InteriorPoint(SecondOrder):
         return dataclasses.replace(
             carry,
             point=tree.where(is_finite, moved, point),
+            scales=carry.scales._replace(steps=tree.scale(growth, carry.scales.steps)),
             time=carry.time + 1,
             idle=jnp.where(has_moved & is_finite, 0, carry.idle + 1),
         )

@@ -22,13 +22,7 @@ from .._base import Pair, Stepper
 from .._estimated import OVERRIDE, Forward, is_at_most_one
 from .._guarantee import Guarantee, bregman
 from .._work import Work
-from ._base import (
-    FederatedSolver,
-    client_count,
-    copies,
-    mean,
-    step_work,
-)
+from ._base import FederatedSolver, client_count, copies, mean, step_work
 from ._guarantee import ERROR_FEEDBACK, FederatedGuarantee
 from ._server import ServerState, ServerStepper
 

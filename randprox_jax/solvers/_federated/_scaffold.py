@@ -18,15 +18,7 @@ from ...problem import Problem
 from .._base import Stepper
 from .._estimated import Forward
 from .._work import Work
-from ._base import (
-    FederatedSolver,
-    Local,
-    client_count,
-    cohort_size,
-    copies,
-    mean,
-    step_work,
-)
+from ._base import FederatedSolver, Local, client_count, cohort_size, copies, mean, step_work
 from ._cohort import by_client, joined
 from ._server import ServerState, ServerStepper
 

@@ -15,15 +15,7 @@ from ..._core.checks import Requirement, is_concrete
 from ..._core.devices import Layout
 from ..._core.shapes import describe, same_shapes
 from ..._core.types import Constant, Flag, Like, Vector
-from ...operators import (
-    Entries,
-    Operator,
-    Sparse,
-    Spectrum,
-    as_indices,
-    as_operator,
-    matrix_of,
-)
+from ...operators import Entries, Operator, Sparse, Spectrum, as_indices, as_operator, matrix_of
 from ._gram import RootEquations, semidefinite_conditions
 from ._neighbors import Neighbors
 

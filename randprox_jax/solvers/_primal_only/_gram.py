@@ -24,11 +24,11 @@ from ...operators import (
     Sparse,
     Spectrum,
     estimate_eigenvalues,
+    gram_spectrum,
     matrix_of,
     on_real_coordinates,
     real_size,
 )
-from ...operators._linalg._spectrum import gram_spectrum
 from ...problem import Problem
 from ._equations import Equations, NormalEquations
 

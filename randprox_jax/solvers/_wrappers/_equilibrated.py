@@ -147,7 +147,7 @@ class EquilibratedStepper(Viewing):
     units: Units
     sides: str = eqx.field(static=True)
 
-    @property
+    @property  # type: ignore[misc]
     def problem(self) -> Problem:  # type: ignore[override]
         return self.given
 

@@ -27,7 +27,7 @@ def restated(
     """The method on the problem with these terms: smooth ones in f, and at most one in g."""
     composite = (None, None) if h is None else (h.function, h.matrix or h.operator)
     other = Problem(_summed(f), _summed(g), *composite, problem.like)
-    if jax.tree.structure(other) == jax.tree.structure(problem):
+    if len({jax.tree.structure(other), jax.tree.structure(problem)}) == 1:
         return bind(problem)
     loads = (_load(constant(term), problem) for term in (*g, h) if term and term.place == "f")
     load = sum(loads, jnp.zeros((), problem.dtype))
@@ -72,7 +72,7 @@ class Restated(Viewing):
     h: Term | None
     load: Scalar
 
-    @property
+    @property  # type: ignore[misc]
     def problem(self) -> Problem:  # type: ignore[override]
         return self.given
 

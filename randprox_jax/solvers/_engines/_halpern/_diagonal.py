@@ -41,8 +41,8 @@ class Diagonal(Metric):
     curvature: Step
     first_tuning: Tuning
     is_weighted: bool = eqx.field(static=True)
-    model: None = None
 
+    model: ClassVar[None] = None  # type: ignore[misc]
     name: ClassVar[str] = "restarted primal-dual, diagonal metric"
     longest_share: ClassVar[float] = 0.36
     softening: ClassVar[float] = 0.7
