@@ -66,15 +66,6 @@ def test_decoupling_theorem_6_fails_for_unequal_probabilities():
     assert error < corrected
 
 
-def test_decoupling_algorithm_3_keeps_a_start_outside_the_range():
-    x, y = np.zeros(2), np.array([0.0, 1])
-    for _ in range(20):
-        z = x - x - y
-        x = z * [0, 1]
-        y += z - x
-        assert x.tolist() == [0, -1]
-
-
 def test_coordinate_theorem_3_fails_in_its_norm():
     # M x and y do not depend on which entry is drawn.
     n, k, tau, image, y, violations = 1000, 10_000, 0.5 / 1999, 1.0, 0.0, []
@@ -151,6 +142,15 @@ def test_line_6_of_decoupling_needs_the_step_of_its_own_term(as_printed, limit):
     assert x == pytest.approx(limit, abs=1e-9)
 
 
+def test_decoupling_algorithm_3_keeps_a_start_outside_the_range():
+    x, y = np.zeros(2), np.array([0.0, 1])
+    for _ in range(20):
+        z = x - x - y
+        x = z * [0, 1]
+        y += z - x
+        assert x.tolist() == [0, -1]
+
+
 def test_the_next_step_in_the_prox_of_r_moves_the_solution():
     eta = 2 / (2 + np.arange(2))
     points = [
@@ -179,6 +179,8 @@ def test_theorem_3_of_decoupling_starts_from_the_step_before_the_first():
     x, _ = decoupling_step(0, [1], 0, first, [1], 0, unchanged, lambda v, step: 0)
     bounds = [(a / (a + 1) * eta) ** 2 for eta in (first, before)]
     assert (x**2, *bounds) == pytest.approx((0.16, 0.1024, 0.16))
+    # The other repair keeps the first step, and has (a + mu)^2 for a^2.
+    assert bounds[0] * ((a + 1) / a) ** 2 == pytest.approx(x**2)
 
 
 def test_the_constants_of_the_fused_lasso():
@@ -220,6 +222,23 @@ def test_each_prox_of_proposition_8_must_read_its_own_block():
     assert (2 * x2 - z1) / 2 - x2 == -1 / 2
 
 
+def test_without_a_shared_multiplier_proposition_8_misses_the_solutions():
+    # Example 11 has C = (Id, -Id), so condition (i) asks only for a subgradient of each term.
+    def on_cone(v):
+        v = v - [1, 0, 0]
+        radius = np.linalg.norm(v[:2])
+        return v if radius <= v[2] else max(radius + v[2], 0) / 2 * np.append(v[:2] / radius, 1)
+
+    def on_plane(v):
+        return np.array([v[0], v[1:].mean(), v[1:].mean()])
+
+    proxes, operators = [on_cone, on_plane], [np.eye(3)] * 2
+    for steps, rest in ((100, (5.3, 5.4)), (1000, (17.4, 17.5))):
+        x, _ = run_framework(2, "anchor", proxes, operators, [range(3)] * steps, 1)
+        assert x[0] == pytest.approx(-1.22, abs=0.005)
+        assert x[1:] == pytest.approx(rest, abs=0.05)
+
+
 def test_equation_16_is_the_projection_once_its_indices_are_shifted():
     p = 3
     (x, y), C = np.random.default_rng(0).normal(size=(2, p + 1)), np.eye(p + 1) - 1 / (p + 1)
@@ -254,19 +273,3 @@ def test_the_dual_modulus_of_coordinate_theorem_4_lacks_a_factor_of_2():
     assert 1 / tau > (2 - pi) ** 2 * m / (2 - pi - 1 * (1 - pi))
     assert largest_dropped_term(1) > 0.01
     assert largest_dropped_term(3 / 4) == pytest.approx(0)
-
-
-def test_without_a_shared_multiplier_proposition_8_has_no_fixed_point():
-    def on_disc(v):
-        offset = v - [1, 0] - [0, 1]
-        return offset / max(1, np.linalg.norm(offset)) + [0, 1]
-
-    def sizes(steps):
-        proxes, operators = [on_disc, lambda v: v * [1, 0]], [np.eye(2)] * 2
-        return map(
-            np.linalg.norm, run_framework(2, "anchor", proxes, operators, [range(3)] * steps, 1)
-        )
-
-    x, z = np.transpose([list(sizes(steps)) for steps in (30, 300, 3000)])
-    assert (z[1:] > 2 * z[:-1]).all()
-    assert (x[1:] < x[:-1] / 2).all()
