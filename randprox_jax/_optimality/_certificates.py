@@ -16,28 +16,33 @@ from .._core.probes import irregular
 from .._core.types import Flag, Scalar, Step, Vector
 from ..functions import Function
 from ..problem import Problem, hessian_at
-from ._check import Trial
+
+_SHORT_STRIDE = 1e-4
 
 
 @jax.named_scope("certificates")
 def proofs(
-    problem: Problem, trial: Trial, drift: tuple[Vector, Vector | None], gamma: Step, tau: Step
+    problem: Problem,
+    point: tuple[Vector, Vector | None],
+    drift: tuple[Vector, Vector | None],
+    gamma: Step,
+    tau: Step,
 ) -> tuple[Flag, Flag]:
     """Whether the drift of x and u proves the problem infeasible, and whether unbounded.
 
     Newton steps leap where others drift, so the point itself is tried as a direction too.
     """
+    x, u = point
 
     def attempt(directions: tuple[Vector, Vector | None]) -> tuple[Flag, Flag]:
         infeasible = unbounded = jnp.array(False)
-        if trial.u is not None and can_be_infeasible(problem):
-            z = tree.subtract(problem.K(trial.x), trial.primal.value)
-            infeasible = is_infeasible(problem, trial.x, z, directions[1], tau)
+        if u is not None and can_be_infeasible(problem):
+            infeasible = is_infeasible(problem, x, directions[1], tau)
         if can_be_unbounded(problem):
-            unbounded = is_unbounded(problem, trial.u, directions[0], gamma)
+            unbounded = is_unbounded(problem, u, directions[0], gamma)
         return infeasible, unbounded
 
-    both = jax.tree.map(lambda *own: jnp.stack(own), drift, (trial.x, trial.u))
+    both = jax.tree.map(lambda *own: jnp.stack(own), drift, point)
     infeasible, unbounded = jax.lax.map(attempt, both)
     return jnp.any(infeasible), jnp.any(unbounded)
 
@@ -52,15 +57,16 @@ def can_be_unbounded(problem: Problem) -> bool:
     return not all(term.is_bounded_below for term in (problem.f, problem.g, problem.h))
 
 
-def is_infeasible(problem: Problem, x: Vector, z: Vector, drift: Vector, tau: Step) -> Flag:
+def is_infeasible(problem: Problem, x: Vector, drift: Vector, tau: Step) -> Flag:
     """Whether a hyperplane near the drift of u separates K dom g from dom h (Farkas).
 
     With normals n of dom h at z and m of dom g at x, every feasible point has
     <K'n + m, point> <= <n, z> + <m, x>. That fails if the left is 0 and the right below it.
     """
     K, accuracy = problem.K, _accuracy(x)
+    z = problem.h.prox(K(x), 0.0)
     reach = 10 / accuracy * (tree.peak((x, z)) + tree.peak(K(x)))
-    drift = _cleaned(drift, tau)
+    drift = _cleaned(tree.scale(safe_divide(1, tree.peak(drift)), drift), tau)
     z, n, z_blur = _face(problem.h, z, drift, safe_divide(reach, tree.peak(drift)))
     normal_in_x, terms = K.adjoint(n), _summed(K.adjoint, n)
     # Entries that cancel are left out, so that every other one can be pushed far.
@@ -106,12 +112,20 @@ def _face(
     function: Function, point: Vector, direction: Vector, stride: Scalar
 ) -> tuple[Vector, Vector, Scalar]:
     """The domain's point far along a direction, a normal there, and their product's rounding."""
-    outside = tree.add_scaled(point, stride, direction)
-    nearest = function.prox(outside, 0.0)
-    normal = tree.scale(safe_divide(1, stride), tree.subtract(outside, nearest))
-    blur = 16 * dtypes.epsilon(point) * stride * tree.squared_norm(direction)
+
+    def project(point: Vector, stride: Scalar) -> tuple[Vector, Vector]:
+        outside = tree.add_scaled(point, stride, direction)
+        nearest = tree.conform(function.prox(outside, 0.0), point)
+        return nearest, tree.scale(safe_divide(1, stride), tree.subtract(outside, nearest))
+
+    # A long stride finds the face. From there a short one gives the normal with less rounding.
+    strides = stride * jnp.array([1, _SHORT_STRIDE, _SHORT_STRIDE], stride.dtype)
+    start = tree.conform(point, direction)
+    nearest, normals = jax.lax.scan(project, start, strides)
+    blur = 16 * dtypes.epsilon(point) * strides[-1] * tree.squared_norm(direction)
     # A box is projected on without rounding.
-    return nearest, normal, 0 * blur if function.is_separable else blur
+    blur = 0 * blur if function.is_separable else blur
+    return nearest, jax.tree.map(lambda own: own[-1], normals), blur
 
 
 def _cleaned(drift: Vector, step: Step) -> Vector:

@@ -27,6 +27,9 @@ def _start():
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4)
     importlib.import_module("tests.conftest")
+    # Programs are read by the scopes in their metadata, which a cached one may have from elsewhere.
+    jax.config.update("jax_include_full_tracebacks_in_locations", True)
+    jax.config.update("jax_compilation_cache_include_metadata_in_key", True)
 
 
 def _run(module, name, arguments):
