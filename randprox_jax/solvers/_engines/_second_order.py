@@ -34,8 +34,8 @@ class SecondOrder(Stepper):
         return Work(Blocks(problem).count * problem.has("h"), term_count(problem.f, problem.like))
 
     def steps_to_check(self, done: Index) -> Scalar:
-        # A check costs less than a step, and few solves end within six.
-        return jnp.where(done == 0, 6, 2 + done // 32)
+        # A check costs less than a step, and few solves end within eight.
+        return jnp.where(done == 0, 8, 2 + done // 32)
 
     def has_stalled(self, state: Any, since: Index, done: Index, is_near_rounding: Flag) -> Flag:
         fruitless = jnp.minimum(done - since, state.time)
