@@ -86,7 +86,8 @@ def test_progress_is_what_calls_the_host():
 
 IMAGE = _random.normal(size=(40, 40))
 BRANCHES = {
-    "factorized metric": lambda: models.linear_program(np.ones(7), NARROW[:9], -1, 1),
+    "semismooth Newton": lambda: models.square_root_lasso(NARROW[:9], np.ones(9), 0.1),
+    "interior point": lambda: models.linear_program(np.ones(7), NARROW[:9], -1, 1),
     "diagonal metric": lambda: models.tv_deblurring(IMAGE, np.ones((3, 3)), 0.1),
     "accelerated": lambda: models.tv_denoising(IMAGE, 0.1),
     "coordinate": lambda: rp.Problem(fn.Composed(fn.Logistic(LABELS), SPARSE), fn.L1Norm()),

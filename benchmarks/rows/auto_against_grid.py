@@ -3,7 +3,7 @@
 Work is counted in passes, each one gradient, one product with K and K', and the proxes, until the
 same test of optimality holds. The grid has two values of gamma for each power of ten, each with
 the longest tau allowed. The search itself is not charged, and one that finds nothing counts as its
-step limit. `Auto` is charged for its reviews, and for its factorizations by their multiplications.
+step limit. `Auto` is charged for its overhead, and for its factorizations by their multiplications.
 Each step of Newton's method counts as a cycle, with a review and a factorization.
 """
 
@@ -68,26 +68,33 @@ def _searched(problem):
     return best
 
 
+def _has_newton(solution):
+    return "Newton" in solution.method or "interior" in solution.method
+
+
 def _automatic(problem, **options):
     import jax
 
     import randprox_jax as rp
 
     solution = rp.solve(problem, rp.Auto(**options), rtol=RTOL, max_steps=10**6)
-    steps, is_newton = int(solution.stats.steps), "Newton" in solution.method
-    cycle = getattr(solution.state, "cycle", None)
-    cycles = steps if is_newton else 1 if cycle is None else int(cycle.number) + 1
-    reviews = cycles + min(steps / 6, 2 * steps**0.5)
-    if not (is_newton or "factorized" in solution.method):
+    steps, first = int(solution.stats.steps), getattr(solution.state, "first", solution.state)
+    newton_steps = (
+        int(getattr(solution.state, "second", solution.state).time) if _has_newton(solution) else 0
+    )
+    cycles = int(first.cycle.number) + 1 if hasattr(first, "cycle") else 0
+    overhead = cycles + min(steps / 6, 2 * steps**0.5) + 3 * newton_steps
+    cycles = cycles * ("factorized" in solution.method) + newton_steps
+    if not cycles:
         # Scaling and the bound on the norm take about as much as PDDY's own bound does.
-        return steps + reviews
+        return steps + overhead
     unknowns, rows, numbers = (
         sum(leaf.size for leaf in jax.tree.leaves(part))
         for part in (problem.like, problem.dual_like, (problem.f, problem.K))
     )
     one_pass = 2 * numbers + 10 * (unknowns + rows)
     factorization = unknowns**2 * (rows + 2 * unknowns)
-    return (steps + reviews) * (1 + 2 * unknowns**2 / one_pass) + cycles * factorization / one_pass
+    return (steps + overhead) * (1 + 2 * unknowns**2 / one_pass) + cycles * factorization / one_pass
 
 
 def _contender(work, tiny):

@@ -1,7 +1,7 @@
 """Proofs that a problem has no solution, from the direction in which its iterates drift.
 
 A direction is only a guess. It counts if it is an exact proof for a K whose entries differ from
-the given ones by a share `_accuracy`, so neither slowness nor scaling can produce one. A prox with
+the given ones by a share `accuracy`, so neither slowness nor scaling can produce one. A prox with
 step 0 is the projection on a domain, which is all that is needed to know of g and h.
 """
 
@@ -27,19 +27,23 @@ def proofs(
     drift: tuple[Vector, Vector | None],
     gamma: Step,
     tau: Step,
+    is_last: Flag,
 ) -> tuple[Flag, Flag]:
     """Whether the drift of x and u proves the problem infeasible, and whether unbounded.
 
     Newton steps leap where others drift, so the point itself is tried as a direction too.
     """
     x, u = point
+    # A solve that has stalled will find no better direction.
+    finest = 1e-9 if problem.dtype == jnp.float64 else 1e-5
+    accuracy = jnp.where(is_last, 10 * finest, finest).astype(problem.dtype)
 
     def attempt(directions: tuple[Vector, Vector | None]) -> tuple[Flag, Flag]:
         infeasible = unbounded = jnp.array(False)
         if u is not None and can_be_infeasible(problem):
-            infeasible = is_infeasible(problem, x, directions[1], tau)
+            infeasible = is_infeasible(problem, x, directions[1], tau, accuracy)
         if can_be_unbounded(problem):
-            unbounded = is_unbounded(problem, u, directions[0], gamma)
+            unbounded = is_unbounded(problem, u, directions[0], gamma, accuracy)
         return infeasible, unbounded
 
     both = jax.tree.map(lambda *own: jnp.stack(own), drift, point)
@@ -57,16 +61,16 @@ def can_be_unbounded(problem: Problem) -> bool:
     return not all(term.is_bounded_below for term in (problem.f, problem.g, problem.h))
 
 
-def is_infeasible(problem: Problem, x: Vector, drift: Vector, tau: Step) -> Flag:
+def is_infeasible(problem: Problem, x: Vector, drift: Vector, tau: Step, accuracy: Scalar) -> Flag:
     """Whether a hyperplane near the drift of u separates K dom g from dom h (Farkas).
 
     With normals n of dom h at z and m of dom g at x, every feasible point has
     <K'n + m, point> <= <n, z> + <m, x>. That fails if the left is 0 and the right below it.
     """
-    K, accuracy = problem.K, _accuracy(x)
+    K = problem.K
     z = problem.h.prox(K(x), 0.0)
     reach = 10 / accuracy * (tree.peak((x, z)) + tree.peak(K(x)))
-    drift = _cleaned(tree.scale(safe_divide(1, tree.peak(drift)), drift), tau)
+    drift = _cleaned(tree.scale(safe_divide(1, tree.peak(drift)), drift), tau, accuracy)
     z, n, z_blur = _face(problem.h, z, drift, safe_divide(reach, tree.peak(drift)))
     normal_in_x, terms = K.adjoint(n), _summed(K.adjoint, n)
     # Entries that cancel are left out, so that every other one can be pushed far.
@@ -80,14 +84,16 @@ def is_infeasible(problem: Problem, x: Vector, drift: Vector, tau: Step) -> Flag
     return vanishes & (right < -(10 * accuracy * sizes + z_blur + x_blur))
 
 
-def is_unbounded(problem: Problem, u: Vector | None, drift: Vector, gamma: Step) -> Flag:
+def is_unbounded(
+    problem: Problem, u: Vector | None, drift: Vector, gamma: Step, accuracy: Scalar
+) -> Flag:
     """Whether the objective falls at a steady rate along a ray near the drift of x.
 
     The rate is taken from the values at a distance of 1e100, or 1e17 in float32.
     """
     f, g, h, K = problem.f, problem.g, problem.h, problem.K
-    accuracy, far = _accuracy(drift), 1e100 if problem.dtype == jnp.float64 else 1e17
-    drift = _cleaned(drift, gamma)
+    far = 1e100 if problem.dtype == jnp.float64 else 1e17
+    drift = _cleaned(drift, gamma, accuracy)
     x = g.prox(tree.scale(safe_divide(far, tree.peak(drift)), drift), 0.0)
     # Bounded entries have now fallen behind, and are noise beside the others.
     ray, image = jax.tree.map(lambda a: a * (abs(a) > far * accuracy**2), x), K(x)
@@ -128,10 +134,10 @@ def _face(
     return nearest, jax.tree.map(lambda own: own[-1], normals), blur
 
 
-def _cleaned(drift: Vector, step: Step) -> Vector:
+def _cleaned(drift: Vector, step: Step, accuracy: Scalar) -> Vector:
     """The drift without the entries that are only noise, as measured in the method's metric."""
     sizes = tree.divide(_magnitudes(drift), jax.tree.map(jnp.sqrt, step))
-    least = _accuracy(drift) * tree.peak(sizes)
+    least = accuracy * tree.peak(sizes)
     return jax.tree.map(lambda a, size: a * (size > least), drift, sizes)
 
 
@@ -141,12 +147,8 @@ def _summed(linear_map: Callable[[Vector], Vector], v: Vector) -> Vector:
     return jax.tree.map(lambda own: jnp.max(abs(own), axis=0), images)
 
 
-def _excess(values: Vector, share: float, terms: Vector) -> Vector:
+def _excess(values: Vector, share: Scalar, terms: Vector) -> Vector:
     return tree.subtract_scaled(_magnitudes(values), share, terms)
-
-
-def _accuracy(x: Vector) -> float:
-    return 1e-9 if dtypes.precision(x) == jnp.float64 else 1e-5
 
 
 def _magnitudes(x: Vector) -> Vector:

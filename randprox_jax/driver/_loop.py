@@ -283,7 +283,9 @@ class Loop(eqx.Module):
 
         def attempt() -> tuple[Flag, Flag]:
             drift = tree.subtract((state.x, trial.u), (before.state.x, before.u))
-            return proofs(problem, (state.x, trial.u), drift, *self.stepper.trial_steps(state))
+            return proofs(
+                problem, (state.x, state.u), drift, *self.stepper.trial_steps(state), is_last
+            )
 
         is_due = (check > 0) & ((check % _CHECKS_PER_CERTIFICATE == 0) | is_last)
         return either(is_due, attempt, lambda: (no, no))

@@ -13,6 +13,7 @@ import scipy.sparse
 import randprox_jax as rp
 from randprox_jax import Auto, functions as fn, models, operators as op
 from randprox_jax.problem._curvature import curvatures
+from randprox_jax.solvers import deterministic_method
 from randprox_jax.solvers._tuning._scaling import equilibrate
 from tests.problems import PROBLEMS, A, B
 
@@ -56,9 +57,9 @@ def test_a_batch_is_traced_once_and_each_member_runs_as_if_alone(solver):
 
 
 @slow
-@both_metrics
-def test_advance_is_apply(solver):
-    stepper = solver.bind(PROBLEMS["fused lasso"].build(B))
+@pytest.mark.parametrize("factorize", [True, False])
+def test_advance_is_apply(factorize):
+    stepper = deterministic_method(PROBLEMS["fused lasso"].build(B), factorize)
     state, step = stepper.init(), jax.jit(stepper.step)
     for _ in range(25):
         state = step(state, KEY)

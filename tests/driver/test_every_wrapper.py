@@ -12,7 +12,16 @@ KEY = jax.random.key(0)
 WRAPPERS = (rp.Averaged, rp.Balanced, rp.Equilibrated, rp.Restarted)
 # What a wrapper may leave to `Stepper`: how it steps, its own state, and what follows from those.
 OWN = {"advance", "step", "run", "enter", "update", "leave", "refresh", "resume", "init", "apply"}
-OWN |= {"guarantee", "is_random", "modeled_gradient", "advance_rounds", "with_traffic"}
+OWN |= {
+    "guarantee",
+    "is_random",
+    "modeled_gradient",
+    "advance_rounds",
+    "with_traffic",
+    "work_of_a_step",
+    "reported",
+    "caught_up",
+}
 
 
 def test_the_base_of_all_wrappers_forwards_every_member_of_a_stepper():
@@ -30,7 +39,7 @@ def counts(solver, problem):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[] if name == "Scaffnew" else pytest.mark.exhaustive)
+        pytest.param(name, marks=pytest.mark.slow if name == "Scaffnew" else pytest.mark.exhaustive)
         for name in SOLVERS
     ],
 )

@@ -112,7 +112,8 @@ def test_a_coefficient_within_the_tolerance_of_its_kink_is_differentiated_as_it_
 
 
 @slow
-def test_entropic_transport_in_float32_gives_sinkhorns_plan():
+@pytest.mark.parametrize("solver", [rp.Auto(), rp.Auto(factorize=False)])
+def test_entropic_transport_in_float32_gives_sinkhorns_plan(solver):
     t = np.linspace(0, 1, 16)
     K = op.FromFunction(lambda plan: (plan.sum(1), plan.sum(0)), np.zeros((16, 16), np.float32))
     for power in (2, 1):
@@ -123,7 +124,7 @@ def test_entropic_transport_in_float32_gives_sinkhorns_plan():
         plan = np.exp(-cost / 0.1)
         for _ in range(2000):
             plan = (plan / plan.sum(0) / 16).T
-        assert_allclose(rp.solve(problem).x, plan, atol=1e-5)
+        assert_allclose(rp.solve(problem, solver).x, plan, atol=1e-5)
 
 
 @slow

@@ -125,7 +125,12 @@ def test_equal_statements_get_the_same_rule(name, rule):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[] if name == "small lasso" else pytest.mark.exhaustive)
+        pytest.param(
+            name,
+            marks=pytest.mark.slow
+            if name in ("small lasso", "denoising")
+            else pytest.mark.exhaustive,
+        )
         for name in CASES
     ],
 )

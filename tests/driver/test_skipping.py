@@ -90,7 +90,7 @@ def test_each_member_of_a_batch_runs_as_if_alone_or_hands_over():
 def test_advance_is_apply_and_differentiable():
     def advanced(target):
         problem = rp.Problem(fn.SquaredNorm(WEIGHTS, target), h=OwnNuclearNorm())
-        stepper = rp.Auto(random=True).bind(problem).first
+        stepper = rp.Auto(random=True).bind(problem).inner.first
         return stepper, stepper.advance(stepper.init(), KEY, 3)
 
     stepper, state = advanced(TARGET + WEIGHTS)

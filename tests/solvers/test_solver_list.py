@@ -29,7 +29,7 @@ RIDGE = (
 WITH_BLOCKS = tuple(name for name in ALL if name not in ("three terms without K", "federated"))
 WITH_SAMPLES = ("fused lasso", "constrained least squares", "federated")
 
-# Each solver, with the problems of its form. The first of those runs by default, the rest in CI.
+# Each solver, with the problems of its form.
 SOLVERS = {
     "Auto": (rp.Auto(), ALL),
     "Balanced": (rp.Balanced(rp.RandProxSkip()), ("fused lasso", "sparse SVM", "unlike terms")),
@@ -83,16 +83,26 @@ def test_every_solver_is_listed():
     assert solvers - {rp.Solver, rp.Averaged} == {type(solver) for solver, _ in SOLVERS.values()}
 
 
-@pytest.mark.parametrize(
-    ("name", "problem"),
-    [
-        pytest.param(
-            name, problem, marks=[[], pytest.mark.slow, pytest.mark.exhaustive][min(position, 2)]
-        )
-        for name, (_, problems) in SOLVERS.items()
-        for position, problem in enumerate(problems)
-    ],
-)
+def tier(number, position, count):
+    """A solver's first problem is quick, and CI takes one more, in turn."""
+    if position == 0:
+        return []
+    return [pytest.mark.slow if position == 1 + number % (count - 1) else pytest.mark.exhaustive]
+
+
+CASES = [
+    pytest.param(name, problem, marks=tier(number, position, len(problems)))
+    for number, (name, (_, problems)) in enumerate(SOLVERS.items())
+    for position, problem in enumerate(problems)
+]
+
+
+def test_ci_meets_every_solver_and_every_problem():
+    in_ci = [case.values for case in CASES if all(mark.name == "slow" for mark in case.marks)]
+    assert tuple(map(set, zip(*in_ci, strict=True))) == (set(SOLVERS), set(PROBLEMS))
+
+
+@pytest.mark.parametrize(("name", "problem"), CASES)
 def test_reaches_the_known_answer(name, problem):
     assert_solves(SOLVERS[name][0], problem)
 

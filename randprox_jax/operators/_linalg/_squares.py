@@ -85,7 +85,8 @@ def probed_squares(linear_map: LinearMap, like: Like) -> LinearMap:
     """The product with the squared entries of a map that is known only by its action.
 
     Each probe holds every 17th entry with an irregular sign. That is exact for a row whose entries
-    lie in different probes, and right on average for the others.
+    lie in different probes, and right on average for the others. Two of those can cancel exactly,
+    which would make their row look empty, so probes of irregular sizes set a floor.
     """
 
     def product(weights: Vector) -> Vector:
@@ -99,7 +100,13 @@ def probed_squares(linear_map: LinearMap, like: Like) -> LinearMap:
             ]
             return jax.tree.map(squared_magnitude, linear_map(jax.tree.unflatten(structure, own)))
 
+        def floor(seed: Array) -> Vector:
+            probe = tree.conform(tree.scale(irregular(like, seed), signed), like)
+            return jax.tree.map(squared_magnitude, linear_map(probe))
+
         total = tree.zeros(jax.eval_shape(squares, 0))
-        return lax.fori_loop(0, _PROBES, lambda probe, sum_: tree.add(sum_, squares(probe)), total)
+        total = lax.fori_loop(0, _PROBES, lambda probe, sum_: tree.add(sum_, squares(probe)), total)
+        floors = lax.map(floor, jnp.arange(1, 3))
+        return jax.tree.map(lambda own, low: jnp.maximum(own, jnp.mean(low, 0) / 4), total, floors)
 
     return product

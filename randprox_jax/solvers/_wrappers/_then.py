@@ -114,8 +114,17 @@ class Then(Stepper):
         return jnp.where(state.is_early, early, late)
 
     def modeled_gradient(self, state: ThenState) -> Callable[[Vector], Vector] | None:
-        early = self.first.modeled_gradient(state.first)
-        return early or self.second.modeled_gradient(state.second)
+        early, late = (
+            self.first.modeled_gradient(state.first),
+            self.second.modeled_gradient(state.second),
+        )
+        if early is None and late is None:
+            return None
+        exact = self.problem.f.grad
+        # A model is kept true only while its own method runs.
+        return lambda x: either(
+            state.is_early, lambda: (early or exact)(x), lambda: (late or exact)(x)
+        )
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         return jax.random.key_data(key) if self.first.is_random else ()
