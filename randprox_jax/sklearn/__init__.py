@@ -4,10 +4,10 @@ from .._core.extras import import_extra
 
 import_extra("sklearn", "sklearn")
 
-from ._classifiers import LinearSVC, LogisticRegression
-from ._cross_validated import LassoCV
-from ._least_squares import ElasticNet, FusedLasso, GroupLasso, Lasso
-from ._regressors import PoissonRegressor, QuantileRegressor
+from ._classifiers import LinearSVC, LogisticRegression  # noqa: E402
+from ._cross_validated import LassoCV  # noqa: E402
+from ._least_squares import ElasticNet, FusedLasso, GroupLasso, Lasso  # noqa: E402
+from ._regressors import PoissonRegressor, QuantileRegressor  # noqa: E402
 
 __all__ = [
     "ElasticNet",
