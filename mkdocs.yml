@@ -43,6 +43,7 @@ nav:
       - failures.md
       - command-line.md
       - federated.md
+      - accelerators.md
       - devices.md
       - checkpoints.md
   - Methods:

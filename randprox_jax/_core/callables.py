@@ -1,9 +1,15 @@
 """Keeping a user's Python function in a pytree."""
 
+import contextlib
+import functools
+import types
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
+from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 
 def as_pytree_callable(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -11,4 +17,49 @@ def as_pytree_callable(function: Callable[..., Any]) -> Callable[..., Any]:
     if not callable(function):
         raise TypeError(f"Expected a callable, got {type(function).__name__}")
     is_leaf = jax.tree_util.all_leaves([function])
-    return jax.tree_util.Partial(function) if is_leaf else function
+    return Partial(function) if is_leaf else function
+
+
+def with_open_closures(tree: PyTree, seen: frozenset[int] = frozenset()) -> PyTree:
+    """The pytree, with the traced arrays that its Python functions close over as leaves."""
+
+    def opened(node: Any) -> Any:
+        if isinstance(node, functools.partial):
+            parts = with_open_closures((node.func, node.args, node.keywords), seen)
+            return Partial(_applied, *parts) if _is_traced(parts) else node
+        if not isinstance(node, types.FunctionType) or id(node) in seen:
+            return node
+        cells = {-1: node.__defaults__}
+        for at, cell in enumerate(node.__closure__ or ()):
+            # A cell is empty until its variable is assigned.
+            with contextlib.suppress(ValueError):
+                cells[at] = cell.cell_contents
+        cells = with_open_closures(cells, seen | {id(node)})
+        traced = {at: value for at, value in cells.items() if _is_traced(value)}
+        return _Closure(node, traced) if traced else node
+
+    return jax.tree.map(opened, tree, is_leaf=lambda node: isinstance(node, functools.partial))
+
+
+class _Closure(eqx.Module):
+    """A function with other contents in some cells. Cell -1 is the defaults of its arguments."""
+
+    function: types.FunctionType = eqx.field(static=True)
+    cells: dict[int, Any]
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        old, new = self.function, self.cells
+        cells = enumerate(old.__closure__ or ())
+        closure = tuple(types.CellType(new[at]) if at in new else cell for at, cell in cells)
+        defaults = new.get(-1, old.__defaults__)
+        function = types.FunctionType(old.__code__, old.__globals__, None, defaults, closure)
+        function.__kwdefaults__ = old.__kwdefaults__
+        return function(*arguments, **options)
+
+
+def _applied(function: Any, first: Any, keywords: Any, *arguments: Any, **options: Any) -> Any:
+    return function(*first, *arguments, **keywords, **options)
+
+
+def _is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

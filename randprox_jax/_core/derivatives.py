@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from . import tree
 from .dtypes import epsilon
 from .numerics import safe_divide
+from .precision import at_full_precision
 from .types import Vector
 
 
@@ -20,8 +21,9 @@ def differentiated_as(plain: Callable[..., Any], fast: Callable[..., Any]) -> Ca
     Loops of unknown length have no reverse mode; this lends them one. Arrays to differentiate
     must come as arguments, not through closures.
     """
-    wrapped = eqx.filter_custom_jvp(lambda *args: fast(*args))
-    wrapped.def_jvp(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents))
+    # The rule may be traced long after the call, outside its setting.
+    wrapped, exact = eqx.filter_custom_jvp(lambda *args: fast(*args)), at_full_precision(plain)
+    wrapped.def_jvp(lambda primals, tangents: eqx.filter_jvp(exact, primals, tangents))
     return wrapped
 
 

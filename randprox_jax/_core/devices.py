@@ -59,6 +59,15 @@ def is_spread(arrays: PyTree) -> bool:
     return any(_wide_axes(mesh) for mesh in _meshes(arrays))
 
 
+def platform_of(arrays: PyTree) -> str:
+    """Where these arrays will be worked on, as far as is known: "cpu", "gpu" or "tpu"."""
+    for leaf in jax.tree.leaves(arrays):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    device = jax.config.jax_default_device or jax.default_backend()
+    return getattr(device, "platform", device)
+
+
 def _meshes(arrays: PyTree) -> Iterator[AbstractMesh]:
     leaves = (leaf for leaf in jax.tree.leaves(arrays) if isinstance(leaf, jax.Array))
     return (jax.typeof(leaf).sharding.mesh for leaf in leaves)

@@ -41,7 +41,7 @@ class Linearized:
         drift = jnp.where(barrier.is_bounded, drift - constant(drift), 0)
         slopes = barrier.slopes(images, at.duals)
 
-        fixed, point, places = constant((barrier, at, images))
+        fixed, point, places, scales = constant((barrier, at, images, scales))
         # Beyond this, D would drown the Hessian, or else the multipliers, in rounding.
         most = jnp.where(scales.has_hessian, epsilon**-0.6, epsilon**-0.8).astype(offset.dtype)
         proximal = 1 / (most * barrier.steps(scales.steps, images))

@@ -162,7 +162,7 @@ class Lagrangian(eqx.Module):
         slopes = self.slopes(images, anchors, sigmas)
         gradient = gradient_of(slopes)
         at = constant((images, anchors, sigmas))
-        system, kinked = fixed.system(*at, damping)
+        system, kinked = fixed.system(*at, constant(damping))
         squares = fixed.splitting.gradient_squares(constant(slopes))
         rounding = epsilon**2 * tree.total(tree.divide(squares, system.diagonal))
         share = epsilon**0.8 if splitting.factorize else 0.0

@@ -39,11 +39,17 @@ class Case(Structure):
 
     random: bool
     factorize: bool | None
+    is_on_cpu: bool
 
     @property
     def may_sample(self) -> bool:
         # On a mesh, each sampled step would be an exchange between the devices.
         return self.random and not is_spread(self.problem)
+
+    @property
+    def may_sample_rows(self) -> bool:
+        # On an accelerator, each such step would be a launch for a few numbers.
+        return self.may_sample and self.is_on_cpu
 
     @functools.cached_property
     def single(self) -> Term | None:
@@ -106,8 +112,10 @@ def is_classifier(case: Case) -> bool:
 
 
 def is_wide_classifier(case: Case) -> bool:
-    is_plain = case.may_sample and is_classifier(case) and case.has_ridge and not case.penalties
-    if not (is_plain and case.factorize is None and case.coupled[0].function.has_prox):
+    is_plain = is_classifier(case) and case.has_ridge and not case.penalties
+    if not (case.may_sample_rows and is_plain):
+        return False
+    if not (case.factorize is None and case.coupled[0].function.has_prox):
         return False
     return case.unknowns > _FEW_UNKNOWNS and case.newton_cost > _SAMPLED_PASSES
 
@@ -122,15 +130,14 @@ def is_tall_classifier(case: Case) -> bool:
 
 def has_many_columns(case: Case) -> bool:
     loss = case.loss
-    return (
-        case.may_sample and loss is not None and loss.function.is_smooth and case.unknowns >= _MANY
-    )
+    is_smooth = loss is not None and loss.function.is_smooth
+    return case.may_sample_rows and is_smooth and case.unknowns >= _MANY
 
 
 def has_many_rows(case: Case) -> bool:
     # Without a ridge no step length is known to be good.
     term = case.single
-    if not (case.may_sample and case.has_ridge) or term is None or not term.function.has_prox:
+    if not (case.may_sample_rows and case.has_ridge) or term is None or not term.function.has_prox:
         return False
     K, rows = term.matrix or term.operator, leading_length(term.image) or 1
     if not (rows >= _MANY and K.has_rows and term.function.splits_by_rows(term.image)):
@@ -144,7 +151,7 @@ def has_many_rows(case: Case) -> bool:
 
 def has_many_like_terms(case: Case) -> bool:
     term = case.single
-    if not case.may_sample or term is None or term.acts_on_x or not term.function.has_prox:
+    if not case.may_sample_rows or term is None or term.acts_on_x or not term.function.has_prox:
         return False
     K, function = term.operator, term.function
     are_copies = (
@@ -170,7 +177,7 @@ def has_many_heavy_terms(case: Case) -> bool:
 
 def has_many_gradients(case: Case) -> bool:
     term = case.single
-    if not case.may_sample or term is None or case.suits_full_metric or not term.acts_on_x:
+    if not case.may_sample_rows or term is None or case.suits_full_metric or not term.acts_on_x:
         return False
     return has_stated_terms(term.function) and term_count(term.function, term.image) >= _MANY
 

@@ -140,25 +140,25 @@ RULES = (
         is_wide_classifier,
         _dual_ascent,
         "dual coordinate ascent first",
-        "a key, and a loss of Ax with a ridge, where a Newton step would cost many passes",
+        "a key, a CPU, and a loss of Ax with a ridge, where a Newton step would cost many passes",
     ),
     Rule(
         has_many_columns,
         _coordinates,
         "`CoordinatePrimalDual()` first",
-        "a key, and a smooth loss of Ax with many columns beside entrywise terms",
+        "a key, a CPU, and a smooth loss of Ax with many columns beside entrywise terms",
     ),
     Rule(
         has_many_rows,
         _rows,
         "`RandProx(Importance())` first",
-        "a key, and a term with many cheap rows beside a ridge",
+        "a key, a CPU, and a term with many cheap rows beside a ridge",
     ),
     Rule(
         has_many_like_terms,
         _terms,
         "`Balanced(RandProxMinibatch(size))` first",
-        "a key, and many like terms of copies of x beside entrywise ones",
+        "a key, a CPU, and many like terms of copies of x beside entrywise ones",
     ),
     Rule(
         has_many_heavy_terms,
@@ -170,7 +170,7 @@ RULES = (
         has_many_gradients,
         _gradients,
         "`PDDY(gradient=LooplessSVRG(1))` first",
-        "a key, and a long finite sum that states its smoothness",
+        "a key, a CPU, and a long finite sum that states its smoothness",
     ),
     Rule(
         has_expensive_prox,

@@ -1,14 +1,18 @@
 """The description of Auto."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
 
+from .._core.devices import platform_of
 from .._core.xla.staging import staged
 from ..problem import Groups, Problem, like_terms
 from ..solvers import Solver, Stepper
 from ._conditions import Case
 from ._rules import chosen
+
+_PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "tpu")
 
 
 class Auto(Solver):
@@ -23,10 +27,14 @@ class Auto(Solver):
         random: whether it may begin with a random method. By default it may if `solve` has a key.
         factorize: whether it factorizes a matrix with a row and a column for each unknown. By
             default an estimate of the cost decides. Complex problems are never factorized.
+        platform: "cpu", "gpu" or "tpu": where the solve will run. By default that of the data, or
+            else JAX's default. State it when lowering for another one, which tracing cannot see.
+            Only on a CPU are single rows, terms or coordinates sampled.
     """
 
     random: bool | None = eqx.field(static=True, default=None, kw_only=True)
     factorize: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    platform: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     is_automatic: ClassVar[bool] = True
 
@@ -34,17 +42,24 @@ class Auto(Solver):
         for name in ("random", "factorize"):
             if not isinstance(value := getattr(self, name), bool | None):
                 raise TypeError(f"Auto: {name} must be True, False or None, got {value!r}")
+        if self.platform not in (None, *_PLATFORMS):
+            raise ValueError(f"Auto: platform must be one of {_PLATFORMS}, got {self.platform!r}")
 
     def given_key(self, has_key: bool) -> "Auto":
         """The solver for a call with or without a key."""
         random = has_key if self.random is None else self.random
-        return Auto(random=random, factorize=self.factorize)
+        return dataclasses.replace(self, random=random)
 
     def prepare(self, problem: Problem, has_key: bool) -> tuple[Solver, Groups | None]:
         solver = self.given_key(has_key)
         # A random first phase would rather sample the terms as they are.
         return solver, None if solver.random else like_terms(problem)
 
-    @staged
     def bind(self, problem: Problem) -> Stepper:
-        return chosen(Case(problem, bool(self.random), self.factorize))
+        is_on_cpu = (self.platform or platform_of(problem)) == "cpu"
+        return _bind(problem, bool(self.random), self.factorize, is_on_cpu)
+
+
+@staged
+def _bind(problem: Problem, random: bool, factorize: bool | None, is_on_cpu: bool) -> Stepper:
+    return chosen(Case(problem, random, factorize, is_on_cpu))

@@ -5,6 +5,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
+from jaxtyping import PRNGKeyArray
+
 
 def _number(convert: Callable[[str], Any], holds: Callable[[Any], bool], expected: str) -> Any:
     def parse(text: str) -> Any:
@@ -32,3 +35,9 @@ positive = _number(float, lambda x: 0 < x < math.inf, "a finite number above 0")
 share = _number(float, lambda x: 0 < x <= 1, "a number above 0 and at most 1")
 count = _number(_whole, lambda n: 1 <= n < 2**63, "a whole number of at least 1")
 seed = _number(_whole, lambda n: 0 <= n < 2**63, "a whole number from 0 to 2^63 - 1")
+
+
+def key_of(seed: int) -> PRNGKeyArray:
+    """The key of a seed, which is the same in either precision."""
+    with jax.enable_x64():
+        return jax.random.key(seed)

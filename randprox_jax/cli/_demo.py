@@ -18,7 +18,7 @@ from ._exits import Exit
 from ._files import require_writable
 from ._interrupts import interruptible
 
-USAGE, DETAILS = "[--plot FILE]", ""
+USAGE, DETAILS = "[options]", ""
 SUMMARY = "Recover a low-rank matrix with and without skipping the prox, and verify the rate."
 _SIZE, _RANK, _CONDITION = 60, 3, 300
 

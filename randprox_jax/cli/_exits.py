@@ -13,6 +13,7 @@ class Exit(enum.IntEnum):
     unbounded = 5
     violated = 6
     undecided = 7
+    wrong_answer = 8
     # As a shell reports SIGINT and SIGPIPE.
     interrupted = 130
     closed_pipe = 141
@@ -20,5 +21,5 @@ class Exit(enum.IntEnum):
 
 EXIT_CODES = """\
 exit codes:
-  0 success      2 bad input    3 not converged
-  4 infeasible   5 unbounded    6 rate violated    7 rate undecided"""
+  0 success      2 bad input        3 not converged     4 infeasible
+  5 unbounded    6 rate violated    7 rate undecided    8 self-test failed"""

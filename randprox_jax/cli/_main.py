@@ -10,16 +10,16 @@ from typing import Any, NoReturn
 
 import jax
 
-from . import _demo, _fit, _solve, _verify
+from . import _demo, _fit, _selftest, _solve, _verify
 from ._cache import compilation_cache
 from ._exits import EXIT_CODES, Exit
 from ._messages import PROGRAM, tell
 
-_COMMANDS = {"fit": _fit, "solve": _solve, "verify": _verify, "demo": _demo}
+_COMMANDS = {"fit": _fit, "solve": _solve, "verify": _verify, "demo": _demo, "selftest": _selftest}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, in float64, and return its exit code."""
+    """Run the command and return its exit code."""
     # A stream that the caller has closed is None.
     sys.stdout, sys.stderr = sys.stdout or io.StringIO(), sys.stderr or io.StringIO()
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -46,7 +46,7 @@ def _run(arguments: Sequence[str] | None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with jax.enable_x64(), compilation_cache():
+        with jax.enable_x64(options.precision == "float64"), compilation_cache():
             return _COMMANDS[options.command].run(options)
     except BrokenPipeError:
         raise
@@ -82,16 +82,23 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=_versions())
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in _COMMANDS.items():
-        command.add_options(
-            commands.add_parser(
-                name,
-                usage=f"%(prog)s {command.USAGE}",
-                prog=f"{PROGRAM} {name}",
-                help=command.SUMMARY,
-                description=f"{command.SUMMARY}\n\n{command.DETAILS}".strip(),
-                epilog=EXIT_CODES,
-            )
+        own = commands.add_parser(
+            name,
+            usage=f"%(prog)s {command.USAGE}",
+            prog=f"{PROGRAM} {name}",
+            help=command.SUMMARY,
+            description=f"{command.SUMMARY}\n\n{command.DETAILS}".strip(),
+            epilog=EXIT_CODES,
         )
+        own.add_argument(
+            "--precision",
+            choices=("float32", "float64"),
+            default="float32" if command is _selftest else "float64",
+            metavar="NAME",
+            help="float32 or float64 (default: %(default)s)",
+        )
+        if command is not _selftest:
+            command.add_options(own)
     return parser
 
 

@@ -41,7 +41,7 @@ def add_solving_options(parser: argparse.ArgumentParser) -> None:
         "--rtol",
         type=_arguments.nonnegative,
         metavar="X",
-        help="relative tolerance (default: 1e-7)",
+        help="relative tolerance (default: 1e-7, or 1e-5 in float32)",
     )
     add("--atol", type=_arguments.nonnegative, metavar="X", help="absolute tolerance (default: 0)")
     add("--max-steps", type=_arguments.count, metavar="N", help="default: at least 100,000")
@@ -114,7 +114,7 @@ def solved(problem: Problem, solver: Solver, options: argparse.Namespace, sign: 
         solution = solve(
             first_accepted(forms(problem, solver), options)[1],
             solver,
-            key=jax.random.key(options.seed),
+            key=_arguments.key_of(options.seed),
             rtol=options.rtol,
             atol=options.atol,
             max_steps=options.max_steps,

@@ -5,8 +5,6 @@ import json
 import sys
 from pathlib import Path
 
-import jax
-
 from .. import verify
 from ..io import reading, require_memory
 from ..problem import Problem
@@ -66,7 +64,7 @@ def run(options: argparse.Namespace) -> Exit:
     name, problem = _from_file(solver, options) if options.file else _example(options)
     is_shown = sys.stderr.isatty() if options.progress is None else options.progress
     with interruptible(), clock("verify", is_shown):
-        key = jax.random.key(options.seed)
+        key = _arguments.key_of(options.seed)
         report = verify.check(
             problem, solver, key=key, seeds=options.runs, steps=options.steps, rate=options.rate
         )

@@ -18,7 +18,7 @@ from .._core import dtypes
 from .._core.checks import as_optional_key, is_concrete, require_count, require_scalar, shown
 from .._core.networks import weights_only
 from .._core.types import Index, Numbers
-from .._core.xla.staging import is_transformed
+from .._core.xla.staging import entry_point, is_transformed
 from .._optimality import Tolerance
 from ..auto import Auto
 from ..checkpoint import Checkpoint
@@ -35,6 +35,7 @@ from ._solution import Solution
 _HISTORY_SIZE = 256
 
 
+@entry_point
 def solve(
     problem: Problem,
     solver: Solver | None = None,

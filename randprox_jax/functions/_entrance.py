@@ -10,11 +10,13 @@ import numpy as np
 from .._core import tree
 from .._core.checks import Requirement, is_concrete
 from .._core.dtypes import as_inexact, in_common_precision, precision, with_precision
+from .._core.precision import at_full_precision
 from .._core.shapes import broadcasts_to, describe, like_of
 from .._core.types import Numbers, Scalar, Step, Vector
 
 
 def _value_entrance(value: Callable[..., Scalar]) -> Callable[..., Scalar]:
+    @at_full_precision
     @functools.wraps(value)
     def entrance(self: Any, x: Numbers) -> Scalar:
         self, x = in_common_precision(self, x)
@@ -24,6 +26,7 @@ def _value_entrance(value: Callable[..., Scalar]) -> Callable[..., Scalar]:
 
 
 def _grad_entrance(grad: Callable[..., Vector]) -> Callable[..., Vector]:
+    @at_full_precision
     @functools.wraps(grad)
     def entrance(self: Any, x: Numbers) -> Vector:
         self, x = in_common_precision(self, x)
@@ -33,6 +36,7 @@ def _grad_entrance(grad: Callable[..., Vector]) -> Callable[..., Vector]:
 
 
 def _prox_entrance(prox: Callable[..., Vector]) -> Callable[..., Vector]:
+    @at_full_precision
     @functools.wraps(prox)
     def entrance(self: Any, v: Numbers, step: Numbers = 1.0) -> Vector:
         self, v = in_common_precision(self, v)

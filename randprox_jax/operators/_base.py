@@ -14,6 +14,7 @@ from .._core import tree
 from .._core.checks import Checked
 from .._core.dtypes import as_inexact, epsilon, in_common_precision, is_weak
 from .._core.numerics import safe_sqrt
+from .._core.precision import at_full_precision
 from .._core.shapes import like_of
 from .._core.types import Constant, Indices, Like, Numbers, Vector
 from ._linalg._entries import Entries, Widths
@@ -27,6 +28,7 @@ RULES: dict[str, Callable[..., Any]] = {}
 
 
 def _with_entrance(method: Callable[..., Vector]) -> Callable[..., Vector]:
+    @at_full_precision
     @functools.wraps(method)
     def entrance(self: Any, *points: Numbers) -> Vector:
         self, points = in_common_precision(self, points)

@@ -17,10 +17,12 @@ from .._core import tree
 from .._core.checks import Checked, Requirement, require_count
 from .._core.derivatives import differentiated_as
 from .._core.draws import Draw, Outcomes, TooManyOutcomesError
+from .._core.precision import at_full_precision
 from .._core.types import Constant, Flag, Index, Numbers, Scalar, Step, Vector
 from .._core.xla.batching import true_unless_batched
 from .._core.xla.bursts import Reads
 from .._core.xla.loops import apply_by_cases, run_draws
+from .._core.xla.staging import entry_point, jit
 from .._optimality import steps_to_next_check
 from ..problem import Blocks, Groups, Problem
 from ._guarantee import Guarantee
@@ -81,6 +83,12 @@ class Stepper(Checked):
     # Whether a solve may end once `has_stalled`, with its best point in place of its last.
     may_stall = False
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, wrap in (("init", entry_point), ("apply", at_full_precision)):
+            if name in vars(cls):
+                setattr(cls, name, wrap(vars(cls)[name]))
+
     @abc.abstractmethod
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> State:
         """The state at the start; x and u default to zero."""
@@ -101,10 +109,12 @@ class Stepper(Checked):
         """The strongest theorem that applies, measured from a solution (x, u)."""
         raise NotImplementedError(f"{type(self).__name__} states no guarantee.")
 
+    @entry_point
     def step(self, state: State, key: PRNGKeyArray) -> State:
         """The next state: `apply(state, draw(key))`."""
         return self.apply(state, self.draw(key))
 
+    @entry_point
     def advance(self, state: State, key: PRNGKeyArray, steps: int | Index) -> State:
         """The state after `step(state, jax.random.fold_in(key, t))` for t = 0, ..., steps - 1.
 
@@ -294,12 +304,12 @@ class Stepper(Checked):
         return None
 
 
-@eqx.filter_jit
+@jit
 def _advance(stepper: Stepper, state: State, key: PRNGKeyArray, steps: int | Index) -> State:
     return stepper.caught_up(stepper.run(state, key, steps)[0], key, steps)
 
 
-@eqx.filter_jit
+@jit
 def _advance_rounds(stepper: Stepper, state: State, key: PRNGKeyArray, rounds: Any) -> State:
     if not is_stated(stepper.work_of_a_step.rounds):
         raise ValueError(f"{stepper.method_name} states no rounds on this problem. Use `advance`.")

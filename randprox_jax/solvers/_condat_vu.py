@@ -10,7 +10,7 @@ from .._core import dtypes, tree
 from .._core.checks import Requirement
 from .._core.numerics import safe_divide
 from .._core.types import Numbers, Scalar, Vector
-from .._core.xla.staging import staged
+from .._core.xla.staging import jit, staged
 from ..gradients import Memory
 from ..problem import Problem
 from ._base import Pair
@@ -166,7 +166,7 @@ class CondatVuGuarantee(EstimatedGuarantee):
     )
 
     @staticmethod
-    @eqx.filter_jit
+    @jit
     def of(stepper: CondatVuStepper, x: Vector, u: Vector) -> "CondatVuGuarantee":
         problem, oracle = stepper.problem, stepper.oracle
         forward, square = Forward.of(problem, oracle), squared_norm_of(problem)

@@ -11,7 +11,7 @@ from .._core import tree
 from .._core.checks import Requirement
 from .._core.dtypes import with_precision
 from .._core.types import Numbers, Scalar, Vector
-from .._core.xla.staging import staged
+from .._core.xla.staging import jit, staged
 from ..gradients import Memory, term_count
 from ..problem import Blocks, Problem
 from ..randomizers import Identity
@@ -162,7 +162,7 @@ class PD3OGuarantee(EstimatedGuarantee):
     )
 
     @staticmethod
-    @eqx.filter_jit
+    @jit
     def of(stepper: PD3OStepper, x: Vector, u: Vector) -> "PD3OGuarantee":
         problem, gamma, tau = stepper.problem, stepper.gamma, stepper.tau
         blocks = Blocks(problem)

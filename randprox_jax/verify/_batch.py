@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -14,6 +13,7 @@ from .._core import tree
 from .._core.types import Index
 from .._core.xla.layout import map_last
 from .._core.xla.programs import Program
+from .._core.xla.staging import jit
 from ..solvers import State, Stepper
 from ._claim import Claim
 from ._devices import spread
@@ -22,7 +22,7 @@ from ._devices import spread
 _SMALL_STATE = 256
 
 
-@eqx.filter_jit
+@jit
 def is_cheap(stepper: Stepper, state: State) -> bool:
     """Whether a step is so small that skipping parts of it would save nothing."""
     draw = stepper.draw(jax.random.key(0))

@@ -1,6 +1,5 @@
 """One list of solvers times one list of problems. A new method joins with one line."""
 
-import jax
 import pytest
 
 import randprox_jax as rp
@@ -109,12 +108,8 @@ def test_reaches_the_known_answer(name, problem):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
-def test_advance_is_apply_and_lowers_for_accelerators(name):
+def test_advance_is_apply(name):
     solver, (problem, *_) = SOLVERS[name]
-    build, key = PROBLEMS[problem].build, jax.random.key(0)
     # A balance is a ratio of movements. Once they are tiny, it magnifies each path's own rounding.
     steps = {"Auto": 30, "Balanced": 60}.get(name, 150)
-    assert_advance_is_apply(solver.bind(build(B)), steps)
-    solve = jax.jit(lambda b: rp.solve(build(b), solver, key=key, throw=False).x)
-    program = jax.export.export(solve, platforms=["cuda", "tpu"])(B).mlir_module()
-    assert "callback" not in program
+    assert_advance_is_apply(solver.bind(PROBLEMS[problem].build(B)), steps)

@@ -36,14 +36,17 @@ def reads_of(data: PyTree, length: int, indices: Int[Array, "steps rows"]) -> li
     arrays = [leaf for leaf in leaves.values() if leaf.shape[:1] == (length,)]
     size = sum(array.size * array.dtype.itemsize for array in arrays)
     pays = _LEAST_BYTES <= size <= length * _LONGEST_ROW_BYTES
-    if not pays or jax.default_backend() != "cpu" or is_spread(data):
+    if not pays or is_spread(data):
         return []
     return [Reads(lax.stop_gradient(arrays), indices.ravel(), indices.shape[1])]
 
 
 def after_touching(reads: Reads, t: Index) -> Index:
     """t, in a form that keeps the compiler from dropping the loads."""
-    return t - _is_touched_negative(reads, t).astype(t.dtype)
+    is_negative = lax.platform_dependent(
+        reads, t, cpu=_is_touched_negative, default=lambda *_: jnp.array(False)
+    )
+    return t - is_negative.astype(t.dtype)
 
 
 @jax.custom_batching.custom_vmap

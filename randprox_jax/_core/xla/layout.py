@@ -2,7 +2,7 @@
 
 `jax.vmap` moves the batch to the front as soon as it meets an operand without one. The innermost
 loops then run over a few entries of one member. With the batch last, they are long and vectorize.
-Many seeds of a small step then take half the time, on JAX 0.10 and 0.12.
+Many seeds of a small step then take half the time on a CPU, with JAX 0.10 and 0.12.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +15,7 @@ from jax import lax
 from jax.extend import core as jex
 from jaxtyping import Array, PyTree
 
+from ..devices import platform_of
 from .programs import Program
 
 _ENTRYWISE = {
@@ -33,6 +34,8 @@ class _Value(NamedTuple):
 
 def map_last(function: Callable[..., PyTree], size: int, *arguments: PyTree) -> PyTree:
     """`jax.vmap(function, -1, -1)(*arguments)`, for a function without effects."""
+    if platform_of(arguments) != "cpu":
+        return jax.vmap(lambda *own: function(*own), -1, -1, axis_size=size)(*arguments)
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), arguments)
     program, leaves = Program.of(lambda *own: function(*own), *one), jax.tree.leaves(arguments)
     shared = program.arguments[: len(program.arguments) - len(leaves)]

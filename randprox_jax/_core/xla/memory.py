@@ -4,6 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..devices import platform_of
+
 # From this many bytes on, NumPy asks the system for huge pages. XLA's allocator never does.
 _HUGE = 1 << 22
 # The CPU backend adopts a buffer without copying it if it is aligned like this.
@@ -13,7 +15,7 @@ _ALIGNMENT = 64
 def is_large_host_array(value: object) -> bool:
     """Whether `in_huge_pages` applies."""
     is_large = isinstance(value, np.ndarray) and value.dtype.kind in "fc" and value.nbytes >= _HUGE
-    return is_large and jax.default_backend() == "cpu"
+    return is_large and platform_of(()) == "cpu"
 
 
 def in_huge_pages(array: np.ndarray) -> Array:

@@ -12,6 +12,9 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from ..checks import Checked, enforce
+from ..devices import platform_of
+from ..precision import at_full_precision
+from .meshes import unaware_of_batch_mesh
 
 Staged = TypeVar("Staged", bound=Callable[..., Any])
 
@@ -28,20 +31,40 @@ def is_transformed() -> bool:
     return get_opaque_trace_state() != outermost
 
 
+def entry_point(function: Staged) -> Staged:
+    """The function as every computation of the library runs, wherever it is called."""
+    return unaware_of_batch_mesh(at_full_precision(function))
+
+
+def jit(function: Staged, **cpu_options: Any) -> Staged:
+    """`filter_jit` of an entry point. The options are the compiler's, for an outermost program."""
+    exact = at_full_precision(function)
+    usual = unaware_of_batch_mesh(eqx.filter_jit(exact))
+    if not cpu_options:
+        return cast(Staged, usual)
+    tuned = eqx.filter_jit(exact, compiler_options=cpu_options)  # type: ignore[call-overload]
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        takes_options = not is_transformed() and platform_of(arguments) == "cpu"
+        return (tuned if takes_options else usual)(*arguments, **options)
+
+    return cast(Staged, call)
+
+
 def compiled(function: Staged) -> Staged:
-    """`filter_jit`, which compiles more quickly if the first argument holds only small arrays.
+    """`jit`, which compiles more quickly if the first argument holds only small arrays.
 
     Programs that must round alike need the same first argument.
     """
-    usual = eqx.filter_jit(function)
+    usual = jit(function)
     if _QUICK_OPTIONS is None:
-        return cast(Staged, usual)
-    quick = eqx.filter_jit(function, compiler_options=_QUICK_OPTIONS)  # type: ignore[call-overload]
+        return usual
+    quick = jit(function, **_QUICK_OPTIONS)
 
     @functools.wraps(function)
     def call(data: PyTree, *arguments: PyTree) -> PyTree:
         is_small = all(map(_suits_old_emitters, jax.tree.leaves(data)))
-        # Only an outermost program can have options.
         return (quick if is_small and not is_transformed() else usual)(data, *arguments)
 
     return cast(Staged, call)

@@ -15,8 +15,10 @@ from jaxtyping import Array, ArrayLike
 from ..._core import tree
 from ..._core.checks import all_requirements, is_concrete, positive, require_count, require_scalar
 from ..._core.dtypes import as_inexact
+from ..._core.precision import at_full_precision
 from ..._core.sizes import full, typical
 from ..._core.types import Flag, Scalar, Vector
+from ..._core.xla.staging import jit
 from ..._optimality import Settled, center, central_pair, default_rtol, newton_cost
 from ...problem import Problem, Structure
 from ...solvers import Solver, Stepper
@@ -131,7 +133,7 @@ class _Point(eqx.Module):
         return dataclasses.replace(self, u=u, steps=steps, correction=correction)
 
 
-@eqx.filter_jit
+@jit
 def _attach(adjoint: ImplicitAdjoint, solution: Solution, run: Run) -> Solution:
     problem, rtol = run.problem, frozen(run.rtol)
     conditions, stats, has_u = Conditions.of(problem), solution.stats, solution.u is not None
@@ -172,6 +174,7 @@ def _optimum(
 
 
 @_optimum.def_jvp
+@at_full_precision
 def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     conditions, point, adjoint, throw = primals
     point = frozen(point).completed(frozen(conditions))

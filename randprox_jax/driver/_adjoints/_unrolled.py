@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._core.types import Index
+from ..._core.xla.staging import jit
 from ..._optimality import OptimalityCheck, finite_objective
 from ...solvers import State
 from .._result import Result
@@ -38,7 +39,7 @@ class UnrolledAdjoint(Adjoint):
         return _attach(solution, run)
 
 
-@eqx.filter_jit
+@jit
 def _attach(solution: Solution, run: Run) -> Solution:
     steps, bound = solution.stats.steps, _MOST_STEPS if run.most_steps is None else run.most_steps
     # Stopping at `max_steps` leaves a perfectly good function to differentiate.

@@ -11,6 +11,7 @@ from ..._core import tree
 from ..._core.dtypes import epsilon
 from ..._core.shapes import like_of
 from ..._core.types import Like, Scalar, Step, Vector
+from ..._core.xla.staging import jit
 from .._base import Function, has_plain_rows
 from .._entrance import fitted
 
@@ -77,7 +78,7 @@ def combine(operation: Callable[..., Array], step: Step, numbers: Vector, x: Vec
     return jax.tree.map(operation, tree.spread(step, x), tree.spread(numbers, x))
 
 
-@eqx.filter_jit
+@jit
 def value_despite_rounding(
     function: Function, y: Vector, sizes: Vector, finite_part: bool = False
 ) -> Scalar:

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from ..._core.checks import is_concrete
 from ..._core.types import Constant, Scalar, Step, Vector
+from ..._core.xla.staging import jit
 from .._base import Function, require_function
 from .._numerics._decompositions import Eigenvectors, Frame, SingularVectors, hermitian_part
 from .._numerics._scalar import indicator
@@ -159,7 +160,7 @@ def _try_symmetry(name: str, function: Function, is_even: bool) -> None:
         raise ValueError(f"{name}: fun must be even, {came} is not")
 
 
-@eqx.filter_jit
+@jit
 def _proxes(function: Function, points: np.ndarray) -> Array:
     return jax.vmap(lambda v: function.prox(v))(points)
 

@@ -14,6 +14,7 @@ from ..._core import dtypes, tree
 from ..._core.derivatives import constant
 from ..._core.numerics import safe_divide
 from ..._core.types import Constant, Like, Vector
+from ..._core.xla.staging import jit
 
 # Up to this many rows or columns, forming the Gram matrix costs about as much as Lanczos.
 _GRAM_SIZE = 128
@@ -106,7 +107,7 @@ def transform_spectrum(squares: Vector) -> Spectrum:
     return Spectrum(largest * (1 + 2 * rounding), *widened)
 
 
-@eqx.filter_jit
+@jit
 def estimate_spectrum(operator: Any, like: Like) -> Spectrum:
     """The exact bounds for a small operator, and a Lanczos estimate of |K|^2 for a large one."""
     operator, x = _prepared(operator, like)
@@ -148,7 +149,7 @@ class EigenvalueRange(NamedTuple):
         return cls((eigenvalues[0] - slack).clip(0), eigenvalues[-1] + slack, eigenvalues[0])
 
 
-@eqx.filter_jit
+@jit
 def estimate_eigenvalues(operator: Any, like: Like) -> EigenvalueRange:
     """The exact range for a small symmetric operator, and a Lanczos estimate for a large one."""
     operator, x = _prepared(operator, like)

@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..._core import tree
 from ..._core.types import Scalar, Vector
+from ..._core.xla.staging import jit
 from .._guarantee import NO_THEOREM, Guarantee
 from ._frameworks import W
 
@@ -35,7 +35,7 @@ class ActivatedGuarantee(Guarantee):
     )
 
     @staticmethod
-    @eqx.filter_jit
+    @jit
     def of(stepper: "ActivatedStepper", x: Vector, u: Vector) -> "ActivatedGuarantee":
         fixed, applies = (
             stepper.init(x, u),

@@ -44,6 +44,8 @@ class ActivatedDouglasRachford(Solver):
     It converges for every gamma > 0, whatever the norm of K. There is no gradient step: f enters
     through its prox, together with g if their sum has one, and else as a block of its own.
 
+    Steps on single rows suit a CPU, or a large batch.
+
     Args:
         framework: the subspace. 3 has the smallest state, and solves with I + K'K at every step.
             1 solves only when one more block is drawn. 2 adds a block for each coupling.

@@ -3,7 +3,6 @@
 import math
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
@@ -11,6 +10,7 @@ from jaxtyping import Array, Int
 from ..._core import dtypes, tree
 from ..._core.numerics import safe_divide
 from ..._core.types import Flag, Scalar, Vector
+from ..._core.xla.staging import jit
 from .._guarantee import NO_THEOREM, Guarantee, bregman
 from ._columns import Entry
 from ._coupling import Coupling, Duals
@@ -53,7 +53,7 @@ class CoordinateGuarantee(Guarantee):
     )
 
     @staticmethod
-    @eqx.filter_jit
+    @jit
     def of(stepper: "CoordinatePrimalDualStepper", x: Vector, u: Vector) -> "CoordinateGuarantee":
         problem, gamma = stepper.problem, stepper.steps
         zero = jnp.zeros_like(gamma)

@@ -16,6 +16,7 @@ from ..._core.derivatives import differentiated_as
 from ..._core.draws import Outcomes, below, require_listable
 from ..._core.shapes import Space
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
+from ..._core.xla.staging import jit
 from ..._core.xla.tables import entry, with_entry
 from ...problem import Problem
 from .._base import Conditions, Pair, Stepper
@@ -94,7 +95,7 @@ class CoordinatePrimalDualStepper(Stepper):
         parts = [coupling.tau for coupling in self.couplings] or [jnp.ones_like(self.steps)]
         return unravel(jnp.concatenate(parts), self.problem.dual_like)
 
-    @eqx.filter_jit
+    @jit
     def init(self, x0: Numbers | None = None, u0: Numbers | None = None) -> CoordinateState:
         x, u = self.problem.start(x0, u0)
         pairs = zip(self.couplings, self.dual_parts(u), strict=True)

@@ -41,6 +41,8 @@ class CoordinatePrimalDual(Solver):
     where beta_i is the smoothness of f along x_i, R_i is the norm of the sum over j of
     (2 - pi_ji) m_j tau_j K_ji' K_ji, and row j meets m_j blocks.
 
+    Steps on single coordinates suit a CPU, or a large batch.
+
     Args:
         algorithm: 2 keeps a dual variable U_ji for each nonzero K_ji, and has pi = 1. 1 keeps only
             u, with pi_j = 1 / m_j. 3 is for a K each of whose rows meets at most one block.

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int, PyTree
@@ -10,6 +9,7 @@ from jaxtyping import Array, Int, PyTree
 from ..._core import dtypes, tree
 from ..._core.numerics import safe_divide
 from ..._core.types import Scalar, Vector
+from ..._core.xla.staging import jit
 from ...functions import Point
 from ...operators import Dense
 from .._base import Pair
@@ -125,7 +125,7 @@ class SDMGuarantee(Guarantee):
         return tree.inner(error, tree.scale(blocks.spread(weight), error))
 
 
-@eqx.filter_jit
+@jit
 def _guarantee(stepper: "SDMStepper", target: Any) -> SDMGuarantee:
     kernel, gamma, is_decreasing = stepper.kernel, stepper.gamma, stepper.decay is not None
     oracle, problem = kernel.oracle, kernel.problem

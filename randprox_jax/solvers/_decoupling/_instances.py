@@ -22,6 +22,8 @@ class SDCA(Solver):
     Each step maximizes the dual in one u_j, and x = c - K'u / lam. It is SDM with uniform draws and
     gamma = 1 / (lam m), started at such an x. From any other x0 it is still SDM, and converges.
     The squared norm may stand in f, in g or in both.
+
+    Steps on single rows suit a CPU, or a large batch.
     """
 
     @staged
@@ -33,6 +35,8 @@ class Dykstra(Solver):
     """The point nearest to c in an intersection of sets, by one projection a step.
 
     It is SDCA for f = `SquaredNorm(center=c)` and indicators h_j.
+
+    Steps on single rows suit a CPU, or a large batch.
     """
 
     @staged
@@ -46,6 +50,8 @@ class Kaczmarz(Solver):
 
     With f = `SquaredNorm(center=c)` it finds the solution nearest to c, and without f and g the one
     nearest to x0. It is SDCA with no table, so u is None; `SDCA` takes the same steps and keeps u.
+
+    Steps on single rows suit a CPU, or a large batch.
     """
 
     @staged
@@ -64,6 +70,8 @@ class SPDHG(Solver):
 
     It takes any K_j, and is SDM where they are tight frames. The state's x is z with the last
     term of the next step already in it.
+
+    Steps on single rows suit a CPU, or a large batch.
 
     Args:
         randomizer: how blocks are sampled. By default one is, uniformly.

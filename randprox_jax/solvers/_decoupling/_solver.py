@@ -36,6 +36,8 @@ class SDM(Solver):
     K_j is a row, the identity, a selection or another tight frame. For other matrices, in a tuple
     h or as `blocks`, it is a projection or a small problem that is solved to working precision.
 
+    Steps on single rows suit a CPU, or a large batch.
+
     Args:
         randomizer: `Importance(p)` draws block j with probability p_j. By default p is uniform.
         gradient: how grad f is estimated.

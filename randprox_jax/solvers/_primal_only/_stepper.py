@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._core import tree
 from ..._core.draws import Draw, Outcomes, all_heads, on_heads
 from ..._core.types import Constant, Numbers, Scalar, Step, Vector
+from ..._core.xla.staging import jit
 from ...gradients import Memory
 from ...problem import Blocks, Problem
 from .._base import Conditions, Pair, Stepper
@@ -130,7 +131,7 @@ class PrimalOnlyStepper(Stepper):
         return self.gamma, self.equations.dual_step(jnp.min(self.tau))
 
 
-@eqx.filter_jit
+@jit
 def _solution_pair(stepper: PrimalOnlyStepper, x: Vector) -> tuple[Vector, Vector]:
     return x, stepper.equations.multiplier(tree.scale(-1.0, stepper.problem.f.grad(x)))
 

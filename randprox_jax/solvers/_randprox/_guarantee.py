@@ -3,7 +3,6 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._core import dtypes, tree
 from ..._core.types import Scalar, Vector
+from ..._core.xla.staging import jit
 from ...operators import Identity, Replicate
 from ...problem import Blocks
 from ...randomizers import Minibatch
@@ -60,7 +60,7 @@ class RandProxGuarantee(EstimatedGuarantee):
     )
 
     @staticmethod
-    @eqx.filter_jit
+    @jit
     def of(stepper: "RandProxStepper", x: Vector, u: Vector) -> "RandProxGuarantee":
         blocks, gamma, tau = stepper.blocks, stepper.gamma, stepper.tau
         constants = Constants.of(blocks, stepper.randomizer, stepper.oracle, tau)

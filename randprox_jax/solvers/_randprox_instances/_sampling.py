@@ -31,6 +31,8 @@ class PointSAGA(Instance):
 
     For a sum of n terms h_i(x), each mu-strongly convex and M-smooth, the step of each prox is
     n gamma = 1 / sqrt(n mu M) by default.
+
+    Steps on single rows suit a CPU, or a large batch.
     """
 
     forms = (RIDGE,)
