@@ -29,12 +29,19 @@ def main() -> None:
         parser.error(f"no such row: {', '.join(sorted(unknown))}")
     os.environ["JAX_ENABLE_X64"] = "1"
     if options.tiny:
-        # Nothing is timed, so rows may share the machine.
+        # Nothing is timed, so rows may share the machine, and code need not be optimized.
+        os.environ.setdefault("XLA_FLAGS", _quick_compilation())
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             for line in pool.map(_check, options.rows or ROWS):
                 print(line, flush=True)
     else:
         _measure_all(options.rows or ROWS, options.repeats, options.output)
+
+
+def _quick_compilation() -> str:
+    from randprox_jax._core.xla.staging import UNOPTIMIZED
+
+    return " ".join(f"--{name}={value}".lower() for name, value in UNOPTIMIZED.items())
 
 
 def _check(row: str) -> str:

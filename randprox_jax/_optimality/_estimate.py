@@ -167,8 +167,9 @@ def _rounding(
     """What errors in the last digits of x and of the terms would do to the objective."""
     share, splitting = tolerance.last_digits, lagrangian.splitting
     wobble = tree.scale(irregular(x), x)
-    values = jax.vmap(lambda sign: finite_objective(problem, tree.add_scaled(x, sign, wobble)))(
-        share * jnp.array([0, 1, -1], problem.dtype)
+    values = lax.map(
+        lambda sign: finite_objective(problem, tree.add_scaled(x, sign, wobble)),
+        share * jnp.array([0, 1, -1], problem.dtype),
     )
     by_values = jnp.max(finite(abs(values[1:] - values[0])))
     by_slopes = share * jnp.sqrt(energy(splitting.gradient_squares(slopes), x))

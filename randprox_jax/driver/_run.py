@@ -1,5 +1,6 @@
 """The compiled program of a solve."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,8 +12,10 @@ from ..solvers import State, Stepper, Work
 from ._loop import Loop, Settings
 from ._solution import Solution
 
+compiled_loop = partial(compiled, is_brief=lambda stepper: stepper.takes_few_steps)
 
-@compiled
+
+@compiled_loop
 def run_loop(
     stepper: Stepper,
     settings: Settings,

@@ -82,6 +82,8 @@ class Stepper(Checked):
 
     # Whether a solve may end once `has_stalled`, with its best point in place of its last.
     may_stall = False
+    # Whether a solve takes tens of steps, so that on tiny data its time is all compilation.
+    takes_few_steps = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -189,7 +189,9 @@ def test_many_rows_are_sampled_and_bad_scaling_is_handed_over():
     labels = np.sign(b)
     for columns, is_early in [(0.3, True), (np.geomspace(1e-3, 1e3, 6), False)]:
         data = matrix * columns
-        solution = rp.solve(models.logistic_regression(data, labels, 1.0), FACTORED, key=KEY)
+        solution = rp.solve(
+            models.logistic_regression(data, labels, 1.0), Auto(factorize=False), key=KEY
+        )
         x = np.array(solution.x)
         pull = data.T @ (labels / (1 + np.exp(labels * (data @ x))))
         np.testing.assert_allclose(x, pull, atol=1e-5 * np.linalg.norm(data, axis=0).max())
@@ -204,7 +206,7 @@ def test_each_member_of_a_batch_hands_over_by_itself():
     def solve(columns, key):
         sparse = jax.experimental.sparse.BCOO.fromdense(matrix * columns, nse=matrix.size)
         problem = models.logistic_regression(sparse, np.sign(b), 1.0)
-        return rp.solve(problem, FACTORED, key=key, throw=False)
+        return rp.solve(problem, Auto(factorize=False), key=key, throw=False)
 
     scales = np.stack([np.full(5, 0.3), np.geomspace(1e-2, 1e2, 5)])
     batch = jax.vmap(solve)(scales, jax.random.split(KEY))

@@ -1,5 +1,6 @@
 """Every wrapper around every listed solver keeps its counts, its rounds and its name."""
 
+import equinox as eqx
 import jax
 import pytest
 
@@ -30,10 +31,26 @@ def test_the_base_of_all_wrappers_forwards_every_member_of_a_stepper():
 
 
 def counts(solver, problem):
-    solution = rp.solve(problem, solver, key=KEY, rtol=0, max_steps=5, throw=False)
-    stats = solution.stats
-    work = stats.steps, stats.prox_evaluations, stats.gradient_evaluations
-    return solution.method, (*work, stats.rounds, stats.numbers_sent)
+    """What the loop would add up for five steps. Nothing else is compiled."""
+
+    def reported():
+        stepper = solver.bind(problem)
+        return stepper.reported(stepper.run(stepper.init(), KEY, 5)[1])
+
+    return jax.tree.map(float, jax.jit(reported)())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrapper", [rp.Averaged, rp.Restarted])
+def test_a_solve_reports_them(wrapper):
+    problem, options = PROBLEMS["federated"].build(B), {"rtol": 0, "max_steps": 5, "throw": False}
+    plain, wrapped = (
+        rp.solve(problem, solver, key=KEY, **options)
+        for solver in (rp.Scaffnew(0.5), wrapper(rp.Scaffnew(0.5)))
+    )
+    assert (plain.method, wrapped.method) == ("Scaffnew", f"{wrapper.__name__}(Scaffnew)")
+    for name in ("prox_evaluations", "gradient_evaluations", "rounds", "numbers_sent"):
+        assert getattr(wrapped.stats, name) == getattr(plain.stats, name) > 0
 
 
 @pytest.mark.parametrize(
@@ -47,17 +64,16 @@ def test_counts_rounds_and_name(name):
     solver, (problem, *_) = SOLVERS[name]
     problem = PROBLEMS[problem].build(B)
     solver = rp.Scaffnew(0.5) if name == "Scaffnew" else solver
-    _, plain = counts(solver, problem)
+    plain = counts(solver, problem)
+    is_random = eqx.filter_jit(lambda: solver.bind(problem).is_random)()
     for wrapper in WRAPPERS:
         try:
-            wrapper(solver).bind(problem)
+            wrapped = counts(wrapper(solver), problem)
         except TypeError as error:
             assert f"{wrapper.__name__} needs" in str(error)  # noqa: PT017
             continue
-        method, wrapped = counts(wrapper(solver), problem)
-        assert method.startswith(f"{wrapper.__name__}({type(solver).__name__}")
-        assert [own is None for own in wrapped] == [own is None for own in plain]
+        assert wrapper(solver).as_written() == f"{wrapper.__name__}({solver.as_written()})"
+        assert jax.tree.structure(wrapped) == jax.tree.structure(plain)
         # Default probabilities follow the scaling, and balanced ones the run.
-        is_retuned = wrapper in (rp.Balanced, rp.Equilibrated) and solver.bind(problem).is_random
-        if name == "Scaffnew" or not is_retuned:
-            assert wrapped == plain, wrapper
+        if name == "Scaffnew" or not (is_random and wrapper in (rp.Balanced, rp.Equilibrated)):
+            assert jax.tree.leaves(wrapped) == jax.tree.leaves(plain), wrapper

@@ -171,3 +171,9 @@ def test_bad_input_gets_a_clear_error(build, message):
 def test_traced_bad_parameters_are_flagged_member_by_member():
     flags = quick_jit(jax.vmap(lambda lower: is_valid(fn.Box(lower, 1.0))))(np.array([0.0, 2.0]))
     assert flags.tolist() == [True, False]
+
+
+def test_the_prox_of_the_exponential_moves_with_its_step_at_0():
+    v, prox = np.array([-3.0, 0.5, 2.0]), fn.NegativeEntropy().conjugate().prox
+    np.testing.assert_allclose(jax.jacfwd(lambda step: prox(v, step))(0.0), -np.exp(v - 1))
+    assert prox(np.array(1e4), 0.0) == 1e4

@@ -20,8 +20,15 @@ Staged = TypeVar("Staged", bound=Callable[..., Any])
 
 # Before JAX 0.11 XLA's CPU backend also has older emitters, which compile in half the time. Their
 # code is about as fast on arrays up to this size.
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _SMALL_SIZE = 1 << 17
+# Not optimizing halves that again. Up to this size, dispatch outweighs the arithmetic.
+UNOPTIMIZED = {
+    **_QUICK,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_backend_optimization_level": 0,
+}
+_TINY_SIZE = 1 << 12
 
 
 def is_transformed() -> bool:
@@ -52,28 +59,27 @@ def jit(function: Staged, **cpu_options: Any) -> Staged:
     return cast(Staged, call)
 
 
-def compiled(function: Staged) -> Staged:
+def compiled(function: Staged, is_brief: Callable[[Any], bool] = lambda data: False) -> Staged:
     """`jit`, which compiles more quickly if the first argument holds only small arrays.
 
-    Programs that must round alike need the same first argument.
+    If they are tiny and `is_brief` says that the program makes few passes over them, its machine
+    code is not optimized. Programs that must round alike need the same first argument.
     """
-    usual = jit(function)
-    if _QUICK_OPTIONS is None:
-        return usual
-    quick = jit(function, **_QUICK_OPTIONS)
+    usual, quick, brief = jit(function), jit(function, **_QUICK), jit(function, **UNOPTIMIZED)
 
     @functools.wraps(function)
     def call(data: PyTree, *arguments: PyTree) -> PyTree:
-        is_small = all(map(_suits_old_emitters, jax.tree.leaves(data)))
-        return (quick if is_small and not is_transformed() else usual)(data, *arguments)
+        arrays = [leaf for leaf in jax.tree.leaves(data) if eqx.is_array(leaf)]
+        if is_transformed() or not all(map(_suits_old_emitters, arrays)):
+            return usual(data, *arguments)
+        is_tiny = all(array.size <= _TINY_SIZE for array in arrays)
+        return (brief if is_tiny and is_brief(data) else quick)(data, *arguments)
 
     return cast(Staged, call)
 
 
 def _suits_old_emitters(leaf: Any) -> bool:
     # An array of integers may index a scatter, which they can run a hundred times more slowly.
-    if not eqx.is_array(leaf):
-        return True
     return leaf.size <= (1 if jnp.issubdtype(leaf.dtype, jnp.integer) else _SMALL_SIZE)
 
 

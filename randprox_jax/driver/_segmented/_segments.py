@@ -16,10 +16,9 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._core.types import Vector
-from ..._core.xla.staging import compiled
 from ...solvers import State, Stepper
 from .._loop import RUNNING, Loop, LoopState, Schedule, Settings
-from .._run import prepared
+from .._run import compiled_loop, prepared
 from .._solution import Solution
 
 # A segment lasts about this many seconds, or one round if that is longer.
@@ -95,7 +94,7 @@ class Segments(eqx.Module):
         return _with_loop(self.stepper, self.settings, self.key, action, arguments)
 
 
-@compiled
+@compiled_loop
 def _start(
     stepper: Stepper,
     settings: Settings,
@@ -109,7 +108,7 @@ def _start(
     return position if rounds is None else _advance(loop, position, rounds)
 
 
-@compiled
+@compiled_loop
 def _with_loop(
     stepper: Stepper,
     settings: Settings,

@@ -108,7 +108,9 @@ class NegativeEntropy(Paired):
         root = _exponential_root(v - offset)
         large = root > 0
         moved = jnp.where(large, root + offset, v - jnp.exp(jnp.where(large, 0, root)))
-        return jnp.where(step == 0, v, moved)
+        # The first-order term is 0 there, and carries the derivative in the step.
+        slope = jnp.exp(jnp.minimum(v, jnp.log(jnp.finfo(v.dtype).max)) - 1)
+        return jnp.where(step == 0, v - jnp.where(step == 0, step, 0) * slope, moved)
 
 
 def _larger_root(b: Array, c: Array) -> Array:

@@ -21,7 +21,7 @@ _IDLE_STEPS, _FRUITLESS_STEPS = 8, 200
 class SecondOrder(Stepper):
     """Its state counts in `time` its steps, and in `idle` those since it last got anywhere."""
 
-    may_stall = True
+    may_stall = takes_few_steps = True
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         return ()

@@ -87,6 +87,10 @@ class Wrapper(Stepper):
         return self.inner.may_stall
 
     @property
+    def takes_few_steps(self) -> bool:  # type: ignore[override]
+        return self.inner.takes_few_steps
+
+    @property
     def steps_per_pass(self) -> Constant:
         return self.inner.steps_per_pass
 
