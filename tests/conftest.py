@@ -8,6 +8,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from randprox_jax._core.xla.memory import make_room_for_programs
+
 # Compilation is most of a test's time, and these flags halve it. Tests that look at compiled code
 # do so in a process of their own, without them.
 QUICK_COMPILATION = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
@@ -42,3 +44,8 @@ def pytest_runtest_setup(item):
     """
     is_long_run = item.get_closest_marker("optimized") is not None
     jax.config.update("jax_disable_most_optimizations", not is_long_run)
+
+
+def pytest_runtest_makereport(call):
+    if call.when == "call" and call.duration > 1:
+        make_room_for_programs()

@@ -20,6 +20,7 @@ def test_learned_tv_weights_beat_every_uniform_weight_on_held_out_patches():
     assert before + 3 < uniform < after
 
 
+@pytest.mark.exhaustive
 def test_tuned_lasso_weights_beat_a_grid_search_of_the_same_cost():
     result = run("tune_lasso_weights")
     for descent, grid in zip(result["descent"], result["grid search"], strict=True):
@@ -35,6 +36,7 @@ def test_the_network_learns_within_its_constraint_with_few_projections():
     assert share == pytest.approx(0.1, abs=0.027)
 
 
+@pytest.mark.exhaustive
 def test_costs_learned_through_a_smoothed_linear_program_predict_new_paths():
     before, after = run("learn_shortest_paths")
     assert before < 0.3 < 0.9 < after

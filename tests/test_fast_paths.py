@@ -84,28 +84,6 @@ def test_progress_is_what_calls_the_host():
     assert callbacks_in_loops(traced(svm(NARROW), rp.PDDY(), progress=True).jaxpr)
 
 
-IMAGE = _random.normal(size=(40, 40))
-BRANCHES = {
-    "semismooth Newton": lambda: models.square_root_lasso(NARROW[:9], np.ones(9), 0.1),
-    "interior point": lambda: models.linear_program(np.ones(7), NARROW[:9], -1, 1),
-    "diagonal metric": lambda: models.tv_deblurring(IMAGE, np.ones((3, 3)), 0.1),
-    "accelerated": lambda: models.tv_denoising(IMAGE, 0.1),
-    "coordinate": lambda: rp.Problem(fn.Composed(fn.Logistic(LABELS), SPARSE), fn.L1Norm()),
-    "sampled rows": lambda: equalities(SPARSE),
-    "Newton": lambda: models.logistic_regression(NARROW, LABELS, 1.0),
-    "dual coordinate ascent": lambda: models.svm(SPARSE, LABELS, 1.0),
-    "skipped proxes": lambda: rp.Problem(fn.SquaredNorm(abs(IMAGE), IMAGE), h=fn.NuclearNorm()),
-}
-
-
-@each(BRANCHES, quick=["accelerated"])
-def test_each_method_of_auto_lowers_for_accelerators(name):
-    problem = BRANCHES[name]()
-    assert name in jax.eval_shape(rp.Auto().given_key(True).bind, problem).method_name
-    program = traced(problem, rp.Auto(), throw=False).lower(lowering_platforms=("cuda", "tpu"))
-    assert not re.search("callback|xla_cpu", program.as_text())
-
-
 def passes_in_steps(function, *arguments):
     """The operations on whole tables in the compiled loops of steps."""
     options = {"xla_backend_optimization_level": 0}

@@ -7,10 +7,10 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from tests.tiers import in_ci
+
 FOLDER = Path(__file__).parents[1] / "notebooks"
-each_notebook = pytest.mark.parametrize(
-    "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem
-)
+NAMES = sorted(path.stem for path in FOLDER.glob("*.ipynb"))
 
 
 def code_cells(path):
@@ -18,10 +18,10 @@ def code_cells(path):
     return [cell for cell in cells if cell["cell_type"] == "code"]
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
-@each_notebook
-def test_it_runs_and_its_claims_hold(path, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", in_ci(NAMES, {"2_rates", "5_stochastic_decoupling"}))
+def test_it_runs_and_its_claims_hold(name, tmp_path, monkeypatch):
+    path = FOLDER / f"{name}.ipynb"
     # Unlike a kernel, this process has the tests' cache of compiled programs.
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("RANDPROX_FULL", raising=False)
@@ -32,8 +32,9 @@ def test_it_runs_and_its_claims_hold(path, tmp_path, monkeypatch):
         exec(compile("".join(cell["source"]), f"{path.name}, cell {number}", "exec"), namespace)
 
 
-@each_notebook
-def test_it_is_stored_with_the_outputs_of_one_clean_run(path):
+@pytest.mark.parametrize("name", NAMES)
+def test_it_is_stored_with_the_outputs_of_one_clean_run(name):
+    path = FOLDER / f"{name}.ipynb"
     cells = code_cells(path)
     outputs = [output for cell in cells for output in cell["outputs"]]
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))

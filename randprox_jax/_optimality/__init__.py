@@ -7,7 +7,7 @@ from ._certificates import proofs
 from ._check import OptimalityCheck, Residual, Trial, finite_objective
 from ._costs import is_newton_cheap, is_newton_worthwhile, newton_cost, pass_cost
 from ._estimate import Estimate, estimate_error
-from ._judgment import judge_residuals
+from ._judgment import judge_residuals, worth_of_vanished
 from ._lagrangian import Lagrangian
 from ._multipliers import Iterate
 from ._refinement import TRUSTED, refined
@@ -46,4 +46,5 @@ __all__ = [
     "refined",
     "settle",
     "steps_to_next_check",
+    "worth_of_vanished",
 ]

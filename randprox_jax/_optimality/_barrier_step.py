@@ -32,8 +32,13 @@ class Linearized:
     system: NewtonSystem
 
     @classmethod
-    def of(cls, barrier: Barrier, at: Interior, scales: Scales) -> "Linearized":
-        """The Newton system at a point. Under differentiation only its residuals move."""
+    def of(
+        cls, barrier: Barrier, at: Interior, scales: Scales, most: Scalar | float | None = None
+    ) -> "Linearized":
+        """The Newton system at a point. Under differentiation only its residuals move.
+
+        D is at most `most` times the steps of the scales.
+        """
         images, epsilon = barrier.splitting.images(at.x), dtypes.epsilon(at.x)
         offset = barrier.spread(images) - barrier.center - barrier.curvature * at.duals
         # The slacks keep digits that bound - u has lost, so only its derivative is used.
@@ -42,8 +47,9 @@ class Linearized:
         slopes = barrier.slopes(images, at.duals)
 
         fixed, point, places, scales = constant((barrier, at, images, scales))
-        # Beyond this, D would drown the Hessian, or else the multipliers, in rounding.
-        most = jnp.where(scales.has_hessian, epsilon**-0.6, epsilon**-0.8).astype(offset.dtype)
+        if most is None:
+            # Beyond this, D would drown the Hessian, or else the multipliers, in rounding.
+            most = jnp.where(scales.has_hessian, epsilon**-0.6, epsilon**-0.8).astype(offset.dtype)
         proximal = 1 / (most * barrier.steps(scales.steps, images))
         softness = fixed.curvature + proximal + jnp.sum(point.multipliers / point.slacks, axis=0)
         weights = jnp.where(barrier.is_free, 1 / softness, 0)

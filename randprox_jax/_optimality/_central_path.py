@@ -50,7 +50,9 @@ def central_pair(
     """(x, u) at that point, with derivatives. `check` gets each linear solve, and if it failed."""
     structure = Structure(problem)
     barrier = Barrier.of(structure, keep=False)
-    splitting, local = barrier.splitting, Linearized.of(constant(barrier), point, scales)
+    # Along dependent equations D multiplies the rounding, which would pass for an error.
+    most = dtypes.epsilon(point.x) ** (-1 / 3)
+    splitting, local = barrier.splitting, Linearized.of(constant(barrier), point, scales, most)
     sigma = barrier.steps(scales.steps, local.images)
     units = ravel_pytree((tree.reciprocal(scales.curvature), sigma))[0] ** 0.5
     start, unravel = ravel_pytree((point.x, point.duals))

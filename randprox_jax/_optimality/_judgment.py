@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core import tree
-from .._core.types import Vector
+from .._core.types import Scalar, Vector
 from .._core.xla.batching import either
 from ._certificates import can_be_unbounded
 from ._check import OptimalityCheck, Trial
@@ -52,3 +52,11 @@ def judge_residuals(
         lambda: jnp.array(True),
     )
     return primal._replace(is_met=primal.is_met & (fits | ~is_in_doubt)), dual
+
+
+def worth_of_vanished(trial: Trial, primal: Verdict, dual: Verdict) -> Scalar:
+    """The error in the objective that terms leave which are only rounding beside the data."""
+    # Where every term has vanished, so has all that the error could be measured against.
+    is_all = dual.only_vanished & (primal.only_vanished | (primal.size == 0))
+    price = 0 if trial.u is None else tree.norm(trial.u)
+    return jnp.where(is_all, jnp.inf, jnp.where(primal.only_vanished, 4 * price * primal.size, 0))

@@ -184,9 +184,10 @@ def has_many_gradients(case: Case) -> bool:
 
 def has_expensive_prox(case: Case) -> bool:
     # Where f has the same curvature in every direction, one gradient step does all that many can.
-    if not case.may_sample or case.suits_full_metric or case.problem.f.is_isotropic:
+    if not case.may_sample or case.problem.f.is_isotropic:
         return False
-    return case.prox_cost >= _EXPENSIVE
+    is_small = case.suits_full_metric and (case.factorize or case.unknowns <= _FEW_UNKNOWNS)
+    return not is_small and case.prox_cost >= _EXPENSIVE
 
 
 def is_denoising(case: Case) -> bool:

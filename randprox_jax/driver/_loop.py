@@ -24,6 +24,7 @@ from .._optimality import (
     finite_objective,
     judge_residuals,
     proofs,
+    worth_of_vanished,
 )
 from ..solvers import State, Stepper, Work
 from . import _progress
@@ -261,11 +262,8 @@ class Loop(eqx.Module):
             lambda: estimate_error(problem, trial, tolerance, passes, is_due),
             lambda: unknown,
         )
-        # Where every term has vanished, so has all that the error could be measured against.
-        has_vanished = dual.only_vanished & (primal.only_vanished | (primal.size == 0))
-        return estimate._replace(
-            allowed=jnp.where(is_due & has_vanished, jnp.inf, estimate.allowed)
-        )
+        floor = jnp.where(is_due, worth_of_vanished(trial, primal, dual), 0)
+        return estimate._replace(allowed=estimate.allowed + floor)
 
     def _trial(self, state: State, stretch: Float[Array, "2"], at_zero: Flag) -> Trial:
         gamma, tau = self.stepper.trial_steps(state)

@@ -14,9 +14,10 @@ from randprox_jax import functions as fn, operators as op
 from tests.accelerators.problems import USERS_PROBLEMS, A, B
 from tests.driver.test_rules import CASES
 from tests.solvers.test_solver_list import SOLVERS
+from tests.tiers import in_ci
 
 KEY = jax.random.key(0)
-slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
+slow = pytest.mark.slow
 
 
 def lowered(function, *arguments):
@@ -42,7 +43,7 @@ def row_reads(program):
 
 def assert_suits_accelerators(program):
     assert not rounded_products(program)
-    assert "callback" not in program
+    assert not re.search("callback|xla_cpu", program)
 
 
 def total(solution):
@@ -55,10 +56,6 @@ def users_problem(solver):
             eqx.filter_eval_shape(lambda b, build=build: solver.bind(build(b)), B)
             return build
     raise AssertionError(f"{solver} takes none of the problems")
-
-
-def in_ci(names, chosen):
-    return [pytest.param(name, marks=slow if name in chosen else exhaustive) for name in names]
 
 
 def test_a_rounded_product_is_found():
@@ -79,7 +76,7 @@ def test_the_steps_of_each_solver(name):
     assert_suits_accelerators(lowered(advance, B, 5))
 
 
-@pytest.mark.parametrize("name", in_ci(SOLVERS, {"Auto", "PDDY with SAGA", "Scaffnew"}))
+@pytest.mark.parametrize("name", in_ci(SOLVERS, {"Auto", "PDDY with SAGA"}))
 def test_a_batch_of_solves_and_their_gradients(name):
     solver = SOLVERS[name][0]
     build = users_problem(solver)

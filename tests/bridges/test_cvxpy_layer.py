@@ -33,7 +33,7 @@ def test_a_batch_is_solved_and_a_failure_is_named():
         CLIP(V, np.array([0.5, -9.0]))
 
 
-@slow
+@pytest.mark.exhaustive
 def test_it_is_pure_jax_in_both_modes_and_a_failed_member_spoils_no_other():
     def loss(v, limits):
         x = jax.vmap(CLIP, (None, 0))(v, limits)[0]

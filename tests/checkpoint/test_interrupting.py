@@ -116,7 +116,7 @@ def test_sigterm_does_not_wait_for_a_check_that_is_hours_away(tmp_path):
     assert len(saves(tmp_path)) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_one_of_two_processes_dies_and_a_restart_gives_the_same_answer(tmp_path):
     run = tmp_path / "run"
     with running(*LAUNCHER, SCRIPT, "endless", tmp_path) as launcher:

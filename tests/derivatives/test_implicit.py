@@ -61,8 +61,8 @@ def test_a_vertex_stands_still_and_the_interior_moves():
     [
         (jax.jacrev, jax.jacrev),
         pytest.param(jax.jacfwd, jax.jacrev, marks=slow),
-        pytest.param(jax.jacrev, jax.jacfwd, marks=slow),
-        pytest.param(jax.jacfwd, jax.jacfwd, marks=slow),
+        pytest.param(jax.jacrev, jax.jacfwd, marks=pytest.mark.exhaustive),
+        pytest.param(jax.jacfwd, jax.jacfwd, marks=pytest.mark.exhaustive),
     ],
 )
 def test_every_order_of_modes_for_every_seed(outer, inner):
@@ -198,7 +198,7 @@ def test_outputs_without_a_derivative_give_nan_only_when_asked():
     assert np.isnan(rest).all()
 
 
-@slow
+@pytest.mark.exhaustive
 def test_a_lineax_solver_can_take_over_and_its_failure_is_reported():
     def slope(linear_solver):
         adjoint = rp.ImplicitAdjoint(linear_solver)

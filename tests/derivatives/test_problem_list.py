@@ -19,7 +19,7 @@ BATCH = np.stack([B, B + 0.3 * random.normal(size=B.shape)])
 STEP = 1e-5
 # The problems take turns at the four pairs of a solver and an order with `vmap`.
 WAYS = [
-    pytest.param(name, i % 2 == 1, i % 4 >= 2, marks=pytest.mark.exhaustive if i >= 4 else [])
+    pytest.param(name, i % 2 == 1, i % 4 >= 2, marks=pytest.mark.exhaustive if i >= 2 else [])
     for i, name in enumerate(PROBLEMS)
 ]
 
@@ -54,6 +54,7 @@ def test_jacobians_match_central_differences(name, is_random, maps_first):
         assert_allclose(jacobian, np.stack(differences, -1), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name", ["fused lasso", "constrained least squares", "logistic regression"]
 )

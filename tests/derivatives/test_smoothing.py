@@ -26,7 +26,8 @@ def central_point(c, h):
 
 
 def solution(c, h, smoothing):
-    problem = rp.Problem(fn.Linear(c), h=(fn.Box(upper=h), fn.Point(0.0)), K=(G, E))
+    # The equation is stated twice, as the balances of a flow are dependent.
+    problem = rp.Problem(fn.Linear(c), h=(fn.Box(upper=h), fn.Point(0.0)), K=(G, np.r_[E, -3 * E]))
     return rp.solve(problem, adjoint=rp.ImplicitAdjoint(smoothing=smoothing)).x
 
 

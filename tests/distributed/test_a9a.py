@@ -29,6 +29,7 @@ def alone(clients):
     return jax.device_get(rp.solve(problem, rp.Scaffnew(), key=jax.random.key(0)))
 
 
+@pytest.mark.exhaustive
 def test_one_device_matches_scikit_learn(alone):
     expected = scikit_learn(*libsvm("a9a"), A9A_L2)
     assert_allclose(alone.x, np.tile(expected, (4, 1)), atol=1e-6)
@@ -44,6 +45,7 @@ def test_four_devices(clients, alone):
     assert_equal(compiled.between_checks, [average])
 
 
+@pytest.mark.exhaustive
 def test_two_processes(clients, alone, tmp_path):
     for at, (A, labels) in enumerate(clients):
         scipy.sparse.save_npz(tmp_path / f"A{at}", A)

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import randprox_jax as rp
 from randprox_jax import functions as fn
 from tests.distributed.devices import on_four_devices
+from tests.tiers import in_ci
 
 pytestmark = pytest.mark.slow
 
@@ -63,7 +64,7 @@ def assert_same(actual, expected):
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-7, atol=1e-9), actual, expected)
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", in_ci(WAYS, {"shard_map", "automatic"}))
 @on_four_devices
 def test_a_layer_and_its_gradients_have_the_closed_form(way):
     with split(way) as (targets, mapped):

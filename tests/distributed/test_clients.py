@@ -39,6 +39,7 @@ def solved(solver):
     return compiled
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("estimator", ["SAGA", "LooplessSVRG"])
 @on_four_devices
 def test_sampled_local_steps_do_not_communicate(estimator):

@@ -33,7 +33,7 @@ SOLVERS = {
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=pytest.mark.slow if at < 2 else pytest.mark.exhaustive)
+        pytest.param(name, marks=pytest.mark.slow if at < 1 else pytest.mark.exhaustive)
         for at, name in enumerate(SOLVERS)
     ],
 )

@@ -22,6 +22,7 @@ time.sleep(3600)
 """
 
 
+@pytest.mark.exhaustive
 def test_one_failure_ends_all(tmp_path):
     (script := tmp_path / "failing.py").write_text(FAILING)
     with launch("-n", 2, "-d", 3, script, "-n", "own") as job:

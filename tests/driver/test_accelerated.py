@@ -89,7 +89,7 @@ def test_each_member_of_a_batch_has_its_own_schedule():
     assert np.ptp(batch.x[2]) < 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("adjoint", [rp.ImplicitAdjoint(), rp.UnrolledAdjoint()])
 def test_derivative_in_the_weight(adjoint):
     def loss(weight):

@@ -59,7 +59,7 @@ def test_newton_gives_exact_zeros_on_columns_of_unlike_scales():
     np.testing.assert_allclose(pull[x != 0], 0.5 * np.sign(x[x != 0]), atol=1e-3)
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("adjoint", [rp.ImplicitAdjoint(), rp.UnrolledAdjoint()])
 def test_a_batch_of_newton_solves_has_the_right_derivatives(adjoint):
     (A, labels), ridges = NARROW, np.array([0.1, 3.0])
@@ -78,7 +78,7 @@ def test_a_batch_of_newton_solves_has_the_right_derivatives(adjoint):
         np.testing.assert_allclose(slope, -np.linalg.solve(hessian, x).sum(), rtol=1e-5)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_only_the_members_that_need_the_fallback_set_it_up(monkeypatch):
     monkeypatch.setattr(_rules, "_PASSES_BEFORE_DIAGONAL", 20)
     (A, labels), ridges = WIDE, np.array([1e3, 1e-3])

@@ -54,7 +54,7 @@ def test_like_terms_keep_their_own_multipliers():
     assert len(solution.tau) == 11
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_like_terms_take_a_start_and_have_derivatives():
     solution = rp.solve(like_terms(10), rtol=1e-10)
     assert rp.solve(like_terms(10), x0=solution.x, u0=solution.u).stats.steps == 0

@@ -127,7 +127,7 @@ def test_entropic_transport_in_float32_gives_sinkhorns_plan(solver):
         assert_allclose(rp.solve(problem, solver).x, plan, atol=1e-5)
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.optimized
 def test_a_long_projection_with_a_budget():
     n = 600
@@ -150,7 +150,7 @@ def test_an_exponential_with_a_large_count(dtype):
         assert solve(dtype(y)) == pytest.approx(np.log(y - 1), rel=1e-5)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_a_lyapunov_inequality_just_past_128_unknowns():
     random = np.random.default_rng(0)
     A, eye = random.normal(size=(12, 12)) / 12**0.5 - 1.1 * np.eye(12), np.eye(12)

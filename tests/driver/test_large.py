@@ -15,7 +15,7 @@ slow = pytest.mark.slow
 
 
 # One for each way in which data reach the metric: through f, a plain K, and a K with a bound.
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["overlapping_group_lasso", "svm", "linear_program"])
 @pytest.mark.optimized
 def test_any_scaling(name):

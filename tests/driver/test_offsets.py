@@ -19,7 +19,7 @@ def test_the_level_of_a_signal_hardly_changes_its_trend():
     np.testing.assert_allclose(smoothed(1.0, 1e6, 1), smoothed(1.0, 0.0, 1), atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_level_of_a_signal_hardly_changes_the_derivative():
     def misfit(weight, level):
         return ((smoothed(weight, level, 2) - SIGNAL) ** 2).sum()

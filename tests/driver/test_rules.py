@@ -127,9 +127,7 @@ def test_equal_statements_get_the_same_rule(name, rule):
     [
         pytest.param(
             name,
-            marks=pytest.mark.slow
-            if name in ("small lasso", "denoising")
-            else pytest.mark.exhaustive,
+            marks=pytest.mark.slow if name == "small lasso" else pytest.mark.exhaustive,
         )
         for name in CASES
     ],

@@ -61,7 +61,7 @@ def test_few_proxes_at_any_weight_and_scale():
 
 
 @slow
-def test_a_bare_callable_whose_curvature_grows_beside_a_dear_g():
+def test_a_bare_callable_whose_curvature_grows_beside_an_expensive_g():
     def f(x):
         return jnp.sum(WEIGHTS * (jnp.exp(x) - 30 * abs(TARGET) * x))
 
@@ -72,7 +72,7 @@ def test_a_bare_callable_whose_curvature_grows_beside_a_dear_g():
     assert not np.any(solution.u)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_each_member_of_a_batch_runs_as_if_alone_or_hands_over():
     def solve(weights, weight):
         problem = rp.Problem(fn.SquaredNorm(weights, TARGET), h=fn.NuclearNorm(weight))

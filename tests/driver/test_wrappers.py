@@ -58,7 +58,7 @@ def test_a_method_that_keeps_no_multiplier():
     np.testing.assert_allclose(solution.x * COLUMNS, exact, atol=1e-5)
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("adjoint", [rp.ImplicitAdjoint(), rp.UnrolledAdjoint()], ids=repr)
 def test_derivatives_are_those_of_the_users_problem(adjoint):
     def first_entry(b):

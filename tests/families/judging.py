@@ -64,7 +64,10 @@ class Reference:
         ahead, behind = (w @ self.solved(self.problem, t)[0] for t in (step, -step))
         here = w @ self.solution
         right, left = (ahead - here) / step, (here - behind) / step
-        return (right + left) / 2 if abs(right - left) <= 2e-3 * abs(right + left) else None
+        # At a vertex they hold nothing but Clarabel's own error.
+        is_resolved = abs(right + left) * step > 1e-11 * np.linalg.norm(w * self.solution)
+        agree = abs(right - left) <= 2e-3 * abs(right + left)
+        return (right + left) / 2 if is_resolved and agree else None
 
 
 def judged(name, dtype, seeds, size, differentiate=True):

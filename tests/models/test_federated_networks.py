@@ -66,7 +66,11 @@ def problem_of(model, predict):
     ("build", "solver"),
     [
         (_equinox, rp.Scaffold(5, gamma=0.1, gradient=SGD(32))),
-        (_nnx, rp.TAMUNA(0.2, cohort=4, senders=4, gamma=0.1, gradient=SGD(32))),
+        pytest.param(
+            _nnx,
+            rp.TAMUNA(0.2, cohort=4, senders=4, gamma=0.1, gradient=SGD(32)),
+            marks=pytest.mark.exhaustive,
+        ),
         (_linen, rp.Scaffnew(0.2, gamma=0.1, gradient=SGD(32))),
     ],
 )

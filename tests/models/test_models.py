@@ -11,6 +11,7 @@ from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 import randprox_jax as rp
 from randprox_jax import models
 from tests.models.twins import TWINS, USES_MATRIX, times
+from tests.tiers import in_ci
 
 
 def standardized():
@@ -37,7 +38,8 @@ DATA = {
     "wine": lambda: raw(load_wine),
 }
 # These run by default; CI runs all.
-QUICK = {"fused_lasso", "linear_program", "sparse_svm_with_intercept", "tv_denoising"}
+QUICK = {"fused_lasso", "linear_program", "tv_denoising"}
+IN_CI = QUICK | {"sparse_svm_with_intercept", "elastic_net"}
 
 
 @functools.cache
@@ -50,8 +52,8 @@ def model_and_optimum(name, data):
 
 
 def each(names, quick=()):
-    marks = {name: [] if name in quick else [pytest.mark.slow] for name in sorted(names)}
-    return pytest.mark.parametrize("name", [pytest.param(n, marks=m) for n, m in marks.items()])
+    """A model's cases share one program in each precision, so CI takes the same models for all."""
+    return pytest.mark.parametrize("name", in_ci(sorted(names), IN_CI & set(names), quick))
 
 
 def test_every_model_has_a_twin():

@@ -6,6 +6,7 @@ import randprox_jax as rp
 from benchmarks.rows import programs
 from benchmarks.rows.programs import OPTIMA
 from tests.data import data_path
+from tests.tiers import in_ci
 
 pytestmark = pytest.mark.slow
 
@@ -15,7 +16,7 @@ def read(name):
     return programs.read(data_path(name)).as_problem()
 
 
-@pytest.mark.parametrize("name", OPTIMA)
+@pytest.mark.parametrize("name", in_ci(OPTIMA, {"netlib/share2b.mps", "maros_meszaros/DUALC1.mat"}))
 def test_the_published_optimum(name):
     assert rp.solve(read(name), rtol=1e-6).objective == pytest.approx(OPTIMA[name], rel=1e-5)
 

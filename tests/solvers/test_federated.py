@@ -145,7 +145,7 @@ print(jax.jit(stepper.apply, out_shardings=by_client).lower(state, draw).compile
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sharded_clients_exchange_k_numbers():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     program = subprocess.check_output([sys.executable, "-c", SHARDED], env=environment, text=True)

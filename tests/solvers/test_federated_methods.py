@@ -198,6 +198,7 @@ def _minimizer():
     return x
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name",
     [

@@ -107,6 +107,7 @@ def test_the_rate_is_attained():
     np.testing.assert_allclose(figures, (3 / 4, 8, 6))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("solver", "problem", "x"),
     [

@@ -1,4 +1,7 @@
-"""Placing large data where drawing its rows is fast."""
+"""Placing large data where drawing its rows is fast, and making room for compiled programs."""
+
+import contextlib
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -27,3 +30,14 @@ def in_huge_pages(array: np.ndarray) -> Array:
     copy = memory[start : start + size].view(dtype).reshape(array.shape)
     copy[...] = array
     return jax.device_put(copy)
+
+
+def make_room_for_programs() -> None:
+    """Drop JAX's compiled programs once half of the memory mappings that Linux allows are taken.
+
+    Each CPU program holds up to a thousand, and XLA crashes the process at the limit.
+    """
+    with contextlib.suppress(OSError, ValueError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > limit // 2:
+            jax.clear_caches()

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from ..checks import Checked, enforce
 from ..devices import platform_of
 from ..precision import at_full_precision
+from .memory import make_room_for_programs
 from .meshes import unaware_of_batch_mesh
 
 Staged = TypeVar("Staged", bound=Callable[..., Any])
@@ -65,12 +66,26 @@ def compiled(function: Staged, is_brief: Callable[[Any], bool] = lambda data: Fa
     If they are tiny and `is_brief` says that the program makes few passes over them, its machine
     code is not optimized. Programs that must round alike need the same first argument.
     """
-    usual, quick, brief = jit(function), jit(function, **_QUICK), jit(function, **UNOPTIMIZED)
+    has_traced = False
+
+    @functools.wraps(function)
+    def noted(*arguments: PyTree) -> PyTree:
+        nonlocal has_traced
+        has_traced = True
+        return function(*arguments)
+
+    usual, quick, brief = jit(noted), jit(noted, **_QUICK), jit(noted, **UNOPTIMIZED)
 
     @functools.wraps(function)
     def call(data: PyTree, *arguments: PyTree) -> PyTree:
+        nonlocal has_traced
+        if is_transformed():
+            return usual(data, *arguments)
+        if has_traced:
+            has_traced = False
+            make_room_for_programs()
         arrays = [leaf for leaf in jax.tree.leaves(data) if eqx.is_array(leaf)]
-        if is_transformed() or not all(map(_suits_old_emitters, arrays)):
+        if not all(map(_suits_old_emitters, arrays)):
             return usual(data, *arguments)
         is_tiny = all(array.size <= _TINY_SIZE for array in arrays)
         return (brief if is_tiny and is_brief(data) else quick)(data, *arguments)

@@ -51,6 +51,7 @@ def relative_gap_within(passes, samples, labels, C):
     return gap
 
 
+@pytest.mark.exhaustive
 def test_svm_on_a9a():
     samples, labels = libsvm("a9a")
     # Centering changes only the intercept. Without it, the one-hot features add up to a constant,
@@ -59,6 +60,7 @@ def test_svm_on_a9a():
     assert 0 <= relative_gap_within(1000, samples, labels, C=1.0) <= 1e-4
 
 
+@pytest.mark.exhaustive
 def test_svm_on_news20():
     samples, classes = libsvm("news20")
     labels = np.where(classes > 10, 1.0, -1.0)
@@ -93,6 +95,7 @@ def test_long_steps_beat_short_ones_and_sdca_on_an_svm():
     assert 3 * max(gaps[:2]) < min(gaps[2:])
 
 
+@pytest.mark.exhaustive
 def test_total_variation_and_l1_regression_in_three_dimensions():
     shape, random = (4, 5, 3), np.random.default_rng(0)
     A, volume = random.normal(size=(30, 60)) / 5, np.zeros(shape)
@@ -110,6 +113,7 @@ def test_total_variation_and_l1_regression_in_three_dimensions():
     assert solution.objective == pytest.approx(objective.value, rel=1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("algorithm", "flat"), [(2, False), (3, True)])
 def test_overlapping_group_lasso(algorithm, flat):
     random = np.random.default_rng(0)
