@@ -59,7 +59,7 @@ def _from_point(save: Save, segments: Segments, position: Position) -> Position:
         f"The checkpoint {save.path}, from version {save.notes['version']}, holds the solver's "
         f"state in another form. The solve goes on from its x and u at step "
         f"{save.notes['steps']:,}, but not exactly as it would have.",
-        stacklevel=5,
+        stacklevel=7,
     )
     counts = {name: stored["stats"][name].astype(own.dtype) for name, own in counts.items()}
     return segments.restart(position, stored["x"], stored["u"], counts)

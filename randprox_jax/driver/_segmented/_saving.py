@@ -116,4 +116,4 @@ def _save_the_end(segments: Segments, before: Position, end: Position, saver: _S
     try:
         saver.save(before, end if is_usable else before)
     except CheckpointError as error:
-        warnings.warn(f"The solve has ended, but its end was not saved. {error}", stacklevel=5)
+        warnings.warn(f"The solve has ended, but its end was not saved. {error}", stacklevel=7)
