@@ -16,7 +16,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
     [
         pytest.param(page, id=page.name, marks=[] if page.parent == ROOT else [pytest.mark.slow])
         for page in PAGES
-        if BLOCK.search(page.read_text())
+        # The tests of the recipes run that page.
+        if BLOCK.search(page.read_text()) and page.name != "recipes.md"
     ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):

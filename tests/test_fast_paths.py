@@ -168,6 +168,7 @@ def test_a_program_does_not_grow_with_the_number_of_like_terms(solver):
     assert length(400) == length(200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [pytest.param(9, marks=slow), 90])
 def test_new_numbers_are_not_traced_again(size):
     traces = []

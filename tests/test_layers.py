@@ -20,6 +20,7 @@ LAYER = ConvexLayer(shrinkage, 0.5, rp.PDDY(gamma=0.3), throw=False)
 INPUTS = np.array([[2.0, 0.1], [np.nan, 1.0], [1.0, 3.0]])
 
 
+@pytest.mark.slow
 def test_a_failed_member_leaves_the_values_and_gradients_of_the_others_intact():
     @eqx.filter_jit
     @eqx.filter_grad(has_aux=True)
@@ -33,6 +34,7 @@ def test_a_failed_member_leaves_the_values_and_gradients_of_the_others_intact():
     assert_allclose(slopes.parameters, -4.5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_steps_and_passes_over_a_failure():
     solve = jax.jit(jax.vmap(lambda center, start: LAYER.solve(center, start=start)))
     cold = solve(INPUTS, None)

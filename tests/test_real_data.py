@@ -42,6 +42,7 @@ def test_lasso_on_diabetes(dtype):
     assert ((x == 0) == (peer == 0)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", CLASSIFICATION)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_logistic_regression_by_sampled_rows(load, dtype):
@@ -58,6 +59,7 @@ def test_logistic_regression_by_sampled_rows(load, dtype):
     assert objective(x) == pytest.approx(objective(peer.coef_[0]), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("load", "randomizer"),
     [

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +16,9 @@ from jaxtyping import Array, PRNGKeyArray
 from .._core import tree
 from .._core.checks import is_valid, require_scalar
 from .._core.devices import on_host
+from .._core.precision import at_full_precision
 from .._core.shapes import leading_length
 from .._core.types import Index, Scalar
-from .._core.xla.staging import jit
 from ..solvers import State, Stepper, Work
 from ._devices import padded_count, spread
 from ._progress import DISPLAY
@@ -115,7 +116,8 @@ def _chunk_sizes(lengths: list[int], runs: int) -> list[int]:
     return sizes[::-1]
 
 
-@jit
+@eqx.filter_jit
+@at_full_precision
 def _run(experiment: Experiment, names: tuple[str, ...], axes: list[Any]) -> Records:
     def at_point(*arguments: Any) -> Records:
         *values, seeds = arguments

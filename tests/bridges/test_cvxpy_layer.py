@@ -25,6 +25,7 @@ def clipping():
 CLIP, V = clipping(), np.array([[-1.0, 0.3, 2], [3, 0, -2]])
 
 
+@pytest.mark.slow
 def test_a_batch_is_solved_and_a_failure_is_named():
     x, dual = CLIP(V, np.array([0.5, 1.0]))
     assert_allclose(x, np.minimum(V, [[0.5], [1]]), atol=1e-6)

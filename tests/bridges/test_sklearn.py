@@ -134,6 +134,7 @@ def test_float32_data_give_float64_and_leave_the_mode_of_jax_alone():
     assert_allclose(fitted.coef_, expected, rtol=1e-12, strict=True)
 
 
+@pytest.mark.slow
 def test_running_out_of_steps_warns_and_a_warm_start_is_used():
     (X, y), estimator = DIABETES, ours.Lasso(warm_start=True)
     cold = estimator.fit(X, y, weights(y)).coef_

@@ -36,6 +36,7 @@ def signal_after(steps, number, monkeypatch):
     monkeypatch.setattr(Display, "show", show)
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_and_stops(tmp_path, monkeypatch):
     signal_after(1000, signal.SIGINT, monkeypatch)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -88,6 +88,7 @@ def test_a_missing_extra_gets_one_line(run, monkeypatch):
     assert "[data]" in err
 
 
+@pytest.mark.slow
 def test_notes_stay_off_standard_output(run, folder):
     (folder / "titled.mps").write_text("My shop\n" + FILES["shop.mps"])
     ended = run("solve titled.mps --json")

@@ -99,7 +99,7 @@ def check_closed_over_solves():
         check_transformations,
         check_operations_that_go_to_libraries,
         check_sampled_steps_touch_no_whole_table,
-        check_closed_over_solves,
+        pytest.param(check_closed_over_solves, marks=pytest.mark.slow),
     ],
 )
 def test_in_a_process_of_its_own(check):

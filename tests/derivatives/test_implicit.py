@@ -30,6 +30,7 @@ def denoise(b=B, weight=0.25, K=D, **options):
     return solve(rp.Problem(f=fn.SquaredNorm(center=b), h=fn.L1Norm(weight), K=K), **options)
 
 
+@pytest.mark.slow
 def test_entropy_on_the_simplex_gives_the_derivative_of_softmax():
     def argmax(c):
         return solve(rp.Problem(fn.Linear(-c), fn.NegativeEntropy(), fn.Simplex())).x[0]
@@ -46,6 +47,7 @@ def test_a_logistic_loss_with_a_kink():
     close(quick_jit(lambda a: jax.jvp(x, (a,), (1.0,)))(0.25), (np.log(3), -16 / 3))
 
 
+@pytest.mark.slow
 def test_a_vertex_stands_still_and_the_interior_moves():
     def w(c, curvature):
         return solve(rp.Problem(fn.Linear(-c) + fn.SquaredNorm(curvature), fn.Simplex())).x
@@ -56,6 +58,7 @@ def test_a_vertex_stands_still_and_the_interior_moves():
     close(interior, np.eye(3) - 1 / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outer", "inner"),
     [
@@ -79,6 +82,7 @@ def test_every_order_of_modes_for_every_seed(outer, inner):
     close(np.stack([value, first, second], 1), np.tile([0.5, -0.25, 0.25], (4, 1)))
 
 
+@pytest.mark.slow
 def test_sparse_values_and_the_multiplier_in_float32():
     matrix = sparse.BCOO.fromdense(D.astype(np.float32))
 
@@ -120,7 +124,7 @@ def test_values_that_callables_and_subclasses_close_over():
     close(jax.grad(jax.jit(x))(numbers), jax.jit(jax.grad(exact))(numbers))
 
 
-@slow
+@pytest.mark.exhaustive
 def test_a_complex_pytree():
     def nearest(center):
         return solve(rp.Problem(fn.SquaredNorm(center=center), h=fn.L1Norm(1.0))).x
@@ -139,6 +143,7 @@ def test_a_complex_pytree():
     jax.tree.map(close, gradient(nearest), gradient(shrunk))
 
 
+@pytest.mark.slow
 def test_the_objective_feels_its_constraints_to_second_order():
     """With x0 >= t0 in g and t1 x1 <= t2 in h, the nearest point to (0, 3) is (t0, t2 / t1)."""
 
@@ -156,6 +161,7 @@ def test_the_objective_feels_its_constraints_to_second_order():
     jax.tree.map(close, derivatives(value), exact)
 
 
+@pytest.mark.slow
 def test_a_method_that_keeps_no_multiplier():
     def answer(scale):
         K = scale * jnp.array([[1.0, 1.0], [2.0, 2.0]])

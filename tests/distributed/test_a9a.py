@@ -35,6 +35,7 @@ def test_one_device_matches_scikit_learn(alone):
     assert_allclose(alone.x, np.tile(expected, (4, 1)), atol=1e-6)
 
 
+@pytest.mark.exhaustive
 @on_four_devices
 def test_four_devices(clients, alone):
     compiled = CompiledSolve(federated(clients, A9A_L2, rp.distributed.mesh()), rp.Scaffnew())

@@ -82,6 +82,7 @@ def test_any_graph_gives_the_same_product_over_its_own_links():
     assert_equal(sorted(sum(gossip.neighbors.links, ())), sorted(linked))
 
 
+@pytest.mark.exhaustive
 @on_four_devices
 def test_personalized_models():
     (A, labels), mask = rp.distributed.shard_clients(CLIENTS, rp.distributed.mesh())

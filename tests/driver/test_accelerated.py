@@ -41,6 +41,7 @@ def test_an_image_takes_few_steps_at_any_scale():
         assert relative_gap(solution.x, np.array(solution.u) / factor, 0.1) < 1e-4
 
 
+@pytest.mark.slow
 def test_convergence_is_linear_where_it_can_be_and_a_state_adapts_again():
     state = None
     # The plain accelerated schedule takes over 10,000 steps on the first.

@@ -37,6 +37,7 @@ def test_known_problems(name, solver):
     np.testing.assert_allclose(solution.x, PROBLEMS[name].answer(), atol=1e-5)
 
 
+@pytest.mark.slow
 @both_metrics
 def test_a_batch_is_traced_once_and_each_member_runs_as_if_alone(solver):
     known = PROBLEMS["fused lasso"]
@@ -80,6 +81,7 @@ def test_the_diagonal_metric_is_accelerated_and_blind_to_scale():
         assert solution.stats.steps < 50_000
 
 
+@pytest.mark.slow
 @both_metrics
 def test_a_bare_callable_whose_curvature_grows(solver):
     def loss(x, scale):
@@ -101,7 +103,7 @@ def test_a_bare_callable_whose_curvature_grows(solver):
         np.testing.assert_allclose(solution.x, expected, atol=1e-4)
 
 
-@slow
+@pytest.mark.exhaustive
 @both_metrics
 def test_a_bare_callable_that_is_flat_at_the_start(solver):
     center = np.array([50.0, -80, 3])
@@ -138,6 +140,7 @@ def test_float32_is_enough_for_heavy_smoothing():
     np.testing.assert_allclose(pull, image - solution.x, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_complex_pytrees_under_a_matrix_free_operator():
     center = {"a": np.array([3 + 4j, 0.1j]), "b": np.array([[-5j]])}
     factors = {"a": np.array([1e3j, 1e-3]), "b": np.array([[2.0]])}
@@ -173,6 +176,7 @@ def test_probes_find_the_scales_of_an_operator_without_entries():
     np.testing.assert_allclose(np.log2(diagonal / np.sum(matrix**2, axis=0)), 0, atol=1)
 
 
+@pytest.mark.slow
 def test_a_state_goes_on_with_its_steps():
     known = PROBLEMS["fused lasso"]
     cold = rp.solve(known.build(B), Auto())
@@ -248,6 +252,7 @@ def test_options_must_be_flags():
         Auto(factorize=1)
 
 
+@pytest.mark.slow
 def test_minimum_variance_with_fewer_observations_than_assets():
     random = np.random.default_rng(0)
     returns = 0.01 * random.normal(size=(10, 40)) * random.uniform(0.5, 2, 40)
@@ -265,6 +270,7 @@ def test_a_huber_loss_as_f_whose_threshold_is_far_below_the_residuals():
     assert rp.solve(rp.Problem(loss), max_steps=2000).objective == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_f_that_is_not_finite_at_zero_starts_in_the_domain_of_g():
     counts = np.array([1.0, 2.0, 5.0])
     problem = rp.Problem(lambda x: -counts @ jnp.log(x), fn.Simplex(), like=3)

@@ -12,6 +12,7 @@ from tests.problems import PROBLEMS, B
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_a_poor_gamma_is_repaired():
     signal = abs(np.linspace(-3, 5, 60)) + 0.3 * np.random.default_rng(0).normal(size=60)
     problem = models.trend_filtering(signal, 30.0)
@@ -24,7 +25,7 @@ def test_a_poor_gamma_is_repaired():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_probability_is_found_without_strong_convexity():
     random = np.random.default_rng(0)
     weights, target = 10 ** random.uniform(-3, 0, (12, 12)), random.normal(size=(12, 12))

@@ -47,6 +47,7 @@ def test_sparse_input(convert):
     chex.assert_trees_all_close((solution.x, solution.u), (np.array(X), np.array(U)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_of_sparse_matrices():
     matrices = sparse.BCOO.fromdense(np.stack([D, 2 * D]), n_batch=1)
     x = jax.vmap(lambda K: rp.solve(denoising(K), rp.RandProxMinibatch(1), key=KEY).x)(matrices)
@@ -59,6 +60,7 @@ def test_a_large_sparse_matrix_is_never_dense():
     np.testing.assert_allclose(solution.x, b - np.clip(b, -1, 1), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_absent_terms():
     constrained = rp.Problem(f=fn.Quadratic([[4, 1], [1, 2]], [0, 0]), h=fn.Point(1), K=[[1, 1]])
     np.testing.assert_allclose(rp.solve(constrained, rp.PDDY()).x, [0.25, 0.75], atol=1e-6)
@@ -156,6 +158,7 @@ class Calls(list):
     __hash__ = object.__hash__
 
 
+@pytest.mark.slow
 def test_skipped_work_is_not_done_in_a_batch():
     problem = rp.Problem(f=fn.SquaredNorm([1, 1e-3, 1e-2], B), h=Counted(calls := Calls()))
 

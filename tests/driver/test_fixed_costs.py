@@ -33,6 +33,7 @@ def stacked_terms(count):
     return rp.Problem(fn.LeastSquares(A, B), h=h, K=op.Replicate(count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [like_terms, stacked_terms])
 def test_the_program_does_not_grow_with_the_number_of_like_terms(build):
     def arithmetic(count):
@@ -44,6 +45,7 @@ def test_the_program_does_not_grow_with_the_number_of_like_terms(build):
     assert arithmetic(40) <= arithmetic(10)
 
 
+@pytest.mark.slow
 def test_like_terms_keep_their_own_multipliers():
     problem, x = like_terms(10), cp.Variable(12)
     penalty = sum(cp.norm(block @ x) / 4 for block in BLOCKS[:10]) + cp.norm1(cp.diff(x)) / 2
@@ -77,6 +79,7 @@ def test_a_small_lasso_compiles_few_programs():
     assert 2 <= len(compiled) <= 6, compiled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("as_matrix", "g"), [(np.asarray, fn.L2Ball(100.0)), (scipy.sparse.csr_array, fn.NonNegative())]
 )
@@ -91,6 +94,7 @@ def test_the_gram_matrix_of_tall_data_costs_no_accuracy(as_matrix, g):
     assert np.linalg.norm(tall.T @ (tall @ x - b)) <= 2e-14 * np.linalg.norm(tall.T @ b)
 
 
+@pytest.mark.slow
 def test_a_solution_at_zero_is_reached_at_a_fine_tolerance():
     K = A[:20] + 0.01 * np.random.default_rng(0).normal(size=(20, 12))
     problem = rp.Problem(fn.LeastSquares(A, B), h=fn.L1Norm(30.0), K=K)

@@ -26,7 +26,7 @@ def test_any_scaling(name):
         assert objective == pytest.approx(optimum, rel=1e-5), (data, factor)
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.optimized
 def test_a_large_lasso_is_blind_to_the_scales_of_its_columns_and_its_objective():
     random = np.random.default_rng(0)

@@ -28,6 +28,7 @@ def test_the_level_of_a_signal_hardly_changes_the_derivative():
     assert jax.grad(misfit)(10.0, 1e5) == pytest.approx(float(difference), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_free_intercept_takes_up_the_level_of_the_targets():
     A, b = load_breast_cancer(return_X_y=True)
     A, weights = np.c_[A, np.ones(len(A))], np.r_[np.ones(A.shape[1]), 0]

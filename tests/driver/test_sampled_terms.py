@@ -27,7 +27,7 @@ def unlike_terms(rows):
     return rp.Problem(fn.SquaredNorm(), h=terms, K=(A[:rows],) * len(terms))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sampled_proxes_alone_reach_the_answer():
     solution = rp.solve(like_terms(256), key=KEY, rtol=1e-6)
     assert "sampled terms" in solution.method

@@ -50,6 +50,7 @@ def test_what_counts_as_expensive(terms, skips):
     assert ("skipped" in stepper.method_name) == skips
 
 
+@pytest.mark.slow
 def test_few_proxes_at_any_weight_and_scale():
     for weight, scale in [(0.02, 1.0), (1.0, 1.0), (0.02, 1e6), (0.02, 1e-6)]:
         f = fn.SquaredNorm(scale * WEIGHTS, TARGET)

@@ -154,6 +154,7 @@ def test_divergence_is_nonfinite():
     assert rp.solve(fused_lasso(), solver, key=KEY, throw=False).result == rp.Result.nonfinite
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [rp.PDDY(), SKIPPING, rp.RandProxMinibatch(2)], ids=repr)
 def test_lowers_for_accelerators(solver):
     solve = jax.jit(lambda b: rp.solve(fused_lasso(b=b), solver, key=KEY, throw=False).x)

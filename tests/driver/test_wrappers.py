@@ -27,6 +27,7 @@ def linear_program(spread):
     return problem, scipy.optimize.linprog(c, A_eq=C, b_eq=b)
 
 
+@pytest.mark.slow
 def test_restarts_save_steps_on_a_linear_program():
     problem, exact = linear_program(0)
     solution = rp.solve(problem, Restarted(rp.PDDY()))

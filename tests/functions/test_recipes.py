@@ -93,6 +93,7 @@ PROXES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROXES)
 def test_splitting_problem(page, name):
     center, model = PROXES[name]

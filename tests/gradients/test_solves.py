@@ -45,6 +45,7 @@ def _long(*values):
     return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "method", "estimator"),
     [
@@ -67,6 +68,7 @@ def test_variance_reduction_reaches_the_optimum_of_a_fused_lasso(data, method, e
     assert abs(refreshed / n - expected) <= 5 * np.sqrt(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", ["small", _long("mushrooms")])
 @pytest.mark.optimized
 def test_plain_sgd_stalls_and_says_so(data):

@@ -86,6 +86,7 @@ def test_a_network_learns_the_digits(build, solver):
     assert np.mean(guesses == DIGITS[1400:]) > 0.87
 
 
+@pytest.mark.slow
 def test_the_start_is_the_model_or_any_other_one():
     model, predict = _equinox()
     other = eqx.tree_at(lambda own: own.network.layers[0].bias, model, replace_fn=lambda b: b + 1)

@@ -38,8 +38,8 @@ DATA = {
     "wine": lambda: raw(load_wine),
 }
 # These run by default; CI runs all.
-QUICK = {"fused_lasso", "linear_program", "tv_denoising"}
-IN_CI = QUICK | {"sparse_svm_with_intercept", "elastic_net"}
+QUICK = {"fused_lasso"}
+IN_CI = QUICK | {"linear_program", "tv_denoising", "sparse_svm_with_intercept", "elastic_net"}
 
 
 @functools.cache

@@ -121,7 +121,7 @@ def test_pylops_keeps_its_shapes_and_its_real_transforms():
         assert_allclose(K.adjoint(K(image)), own.H @ (own @ image), strict=True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_solve_and_its_derivative_with_host_operators_in_f_and_in_h():
     C, d = random.normal(size=(2, 4)), np.ones(2)
     in_f, in_h = FORMS["SciPy"](A), FORMS["NumPy"](C)

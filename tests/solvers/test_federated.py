@@ -124,7 +124,7 @@ def test_personalized_models_communicate_less():
     assert p / (1 - rate) <= np.sqrt(min(L, w)) + 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_float32():
     f = fn.Stacked(fn.SquaredNorm, np.float32(CURVATURES), np.float32(CENTERS))
     solution = solved(rp.Problem(f=f, h=fn.Consensus()), RandProxFL(RandK(1)))

@@ -180,6 +180,7 @@ def test_a_traced_graph_that_is_not_connected_fails_alone():
     assert list(results) == [rp.Result.converged, rp.Result.invalid_input]
 
 
+@pytest.mark.slow
 def test_the_guarantee_of_float32_data_in_64_bit_mode():
     a, targets, b, k = (np.float32(data) for data in (A, TARGETS, B, K))
     problem = rp.Problem(f=fn.LeastSquares(a, targets), h=fn.Point(b), K=k)

@@ -84,6 +84,7 @@ def test_advance_in_a_batch_is_each_alone(name):
         chex.assert_trees_all_close(jax.tree.map(lambda a, m=m: a[m], batch), alone, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_jit_and_vmap_over_keys_data_and_steps_with_one_trace(dtype):
     def bind(b, gamma):

@@ -83,10 +83,10 @@ def test_every_solver_is_listed():
 
 
 def tier(number, position, count):
-    """A solver's first problem is quick, and CI takes one more, in turn."""
-    if position == 0:
-        return []
-    return [pytest.mark.slow if position == 1 + number % (count - 1) else pytest.mark.exhaustive]
+    """CI takes one problem for each solver, in turn. For every third solver it is quick."""
+    if position != number % count:
+        return [pytest.mark.exhaustive]
+    return [pytest.mark.slow] if number % 3 else []
 
 
 CASES = [

@@ -64,6 +64,7 @@ def test_the_search_alone_refutes_a_printed_theorem(theorem):
     assert report.ratios["search"] > report.rate + 0.01
 
 
+@pytest.mark.slow
 def test_a_correct_method_holds_on_100_keys():
     problem, solver = lasso(), rp.ProxSkip(P, gamma=GAMMA)
     reports = [check(problem, solver, key=jax.random.key(seed)) for seed in range(100)]

@@ -14,11 +14,12 @@ from tests.solvers.contract import assert_advance_is_apply
 from tests.solvers.group_lasso import assert_solves_group_lasso
 
 
+@pytest.mark.slow
 def test_the_overlapping_group_lasso_agrees_with_cvxpy():
     assert_solves_group_lasso(ActivatedDouglasRachford())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("framework", [1, 2])
 def test_so_do_the_other_frameworks(framework):
     assert_solves_group_lasso(ActivatedDouglasRachford(framework, size=2))

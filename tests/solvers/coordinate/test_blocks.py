@@ -127,7 +127,7 @@ def test_a_step_for_each_block_is_checked_against_the_whole_block():
         rp.CoordinatePrimalDual(gamma=[0.51, 0.99], blocks=[[0, 2]]).bind(problem)
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("dtype", "scale", "rtol"),
     [(np.float64, 1, 1e-7), pytest.param(np.float32, 10, 1e-6, marks=exhaustive)],

@@ -29,6 +29,7 @@ def minimizer(objective, x):
     return x.value
 
 
+@pytest.mark.exhaustive
 def test_svm_agrees_with_scikit_learn_on_heart_scale():
     samples, labels = libsvm("heart_scale")
     peer = SVC(kernel="linear", C=1, tol=1e-9).fit(samples.toarray(), labels)

@@ -160,6 +160,7 @@ def large_operations_in_loops(text, size):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("g", "h"),
     [

@@ -18,6 +18,7 @@ from tests.solvers.group_lasso import assert_solves_group_lasso
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_the_overlapping_group_lasso_agrees_with_cvxpy():
     assert_solves_group_lasso(SDM(gradient=SAGA(3)))
 
