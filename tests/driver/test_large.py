@@ -11,7 +11,6 @@ from tests.models.test_models import model_and_optimum
 from tests.models.twins import times
 
 DIAGONAL = rp.Auto(factorize=False)
-slow = pytest.mark.slow
 
 
 # One for each way in which data reach the metric: through f, a plain K, and a K with a bound.

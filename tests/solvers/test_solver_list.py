@@ -84,7 +84,7 @@ def test_every_solver_is_listed():
 
 def tier(number, position, count):
     """CI takes one problem for each solver, in turn. For every third solver it is quick."""
-    if position != number % count:
+    if position != 2 * number % count:
         return [pytest.mark.exhaustive]
     return [pytest.mark.slow] if number % 3 else []
 
