@@ -79,13 +79,23 @@ class OptimalityCheck(eqx.Module):
         g, K, gradient_at = self.problem.g, self.problem.K, gradient_at or self.problem.f.grad
         forward = tree.subtract_scaled(x, gamma, tree.add(gradient_at(x), v))
         x, s, dual_rounding = _prox_with_slope(g, forward, gamma)
-        gradient, wobble = gradient_at(x), _ULPS * dtypes.epsilon(x)
-        noise = tree.subtract(gradient_at(tree.add_scaled(x, wobble, scrambled(x))), gradient)
+        gradient = gradient_at(x)
+
+        def dual(value: Vector, terms: Vector, image: Vector | None = None) -> Residual:
+            # With the residual's signs, the last digits of x cannot cancel along a steep direction.
+            sizes = tree.scale(_ULPS * dtypes.epsilon(x), jax.tree.map(abs, scrambled(x)))
+            wobble = tree.conform(tree.scale(sizes, jax.tree.map(jnp.sign, value)), x)
+            noise, h = tree.subtract(gradient_at(tree.add(x, wobble)), gradient), self.problem.h
+            if image is not None and h.is_smooth:
+                change = tree.subtract(h.grad(tree.add(image, K(wobble))), h.grad(image))
+                noise = tree.add(noise, tree.conform(K.adjoint(change), noise))
+            return Residual(value, terms, dual_rounding, finite(tree.norm(noise)))
+
         if not self.problem.has("h"):
             none = jnp.zeros_like(dual_rounding)
             terms = _largest(gradient, self._slope_of_data(s, v), s)
-            dual = Residual(tree.add(gradient, s), terms, dual_rounding, finite(tree.norm(noise)))
-            return Trial(x, tree.zeros(u), v, Residual(none, none, none), dual)
+            primal = Residual(none, none, none)
+            return Trial(x, tree.zeros(u), v, primal, dual(tree.add(gradient, s), terms))
         image = K(x)
         if u is None:
             # Such methods solve equality constraints, where every u has the same z.
@@ -94,10 +104,7 @@ class OptimalityCheck(eqx.Module):
             ascent = tree.add_scaled(u, tau, image)
             u, z, primal_rounding = _prox_with_slope(self.conjugate, ascent, tau)
             v, summands = K.adjoint(u), K.adjoint(scrambled(u))
-        summed, h = K(scrambled(x)), self.problem.h
-        if h.is_smooth:
-            change = tree.subtract(h.grad(tree.add_scaled(image, wobble, summed)), h.grad(image))
-            noise = tree.add(noise, tree.conform(K.adjoint(change), noise))
+        summed = K(scrambled(x))
         if self.rtol is not None:
             summed = without_level(summed, x, gradient, self.gradient_at_zero, self.rtol)
         primal_terms = _largest(image, z, summed)
@@ -107,12 +114,7 @@ class OptimalityCheck(eqx.Module):
             u=u,
             v=v,
             primal=Residual(tree.subtract(image, z), primal_terms, primal_rounding),
-            dual=Residual(
-                tree.add(tree.add(gradient, s), v),
-                dual_terms,
-                dual_rounding,
-                finite(tree.norm(noise)),
-            ),
+            dual=dual(tree.add(tree.add(gradient, s), v), dual_terms, image),
         )
 
     def _slope_of_data(self, s: Vector, v: Vector) -> Vector:

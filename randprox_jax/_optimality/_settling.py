@@ -16,7 +16,7 @@ from ._multipliers import Iterate
 from ._newton_system import Factor
 from ._splitting import Scales
 
-_MOST_STEPS = 40
+_MOST_STEPS = 100
 # Errors below this share of the tolerance no longer matter.
 _AIM = 1e-3
 # Without a Hessian to drown, dual steps this much longer tell rows a few ulps from a kink apart.
@@ -43,11 +43,15 @@ class Settled(NamedTuple):
 
 
 class _Progress(NamedTuple):
+    """A full step is neither cut nor damped. An exact one also crosses no kink, and moves no u."""
+
     iterate: Iterate
     penalty: Scalar
     factor: Factor
     is_singular: Flag
     excess: Scalar
+    is_full: Flag
+    is_exact: Flag
     steps: Index
 
 
@@ -75,6 +79,10 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
             move.length < 1, jnp.maximum(excess, move.decrement / (aim + 16 * move.noise)), excess
         )
         excess = jnp.maximum(excess, move.surprise / epsilon)
+        # An offset in x swells those sizes, beside which the multipliers can still be far off.
+        own = lagrangian.distance(move.slopes, tree.zeros(move.slopes), at.iterate.sigmas)
+        is_full = (move.length == 1) & (at.iterate.damping <= 2 * epsilon**1.5)
+        is_exact = is_full & (move.surprise <= epsilon**1.5) & (distance <= epsilon * own)
         assert move.factor is not None
         return _Progress(
             iterate,
@@ -82,6 +90,8 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
             move.factor,
             move.is_singular,
             jnp.where(size > 0, excess, 0),
+            is_full | (size == 0),
+            is_exact | (size == 0),
             at.steps + 1,
         )
 
@@ -92,9 +102,15 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
         Factor(unit, jnp.diag(unit)),
         jnp.array(False),
         jnp.inf + size,
+        jnp.array(False),
+        jnp.array(False),
         jnp.int32(0),
     )
-    end = lax.while_loop(lambda at: (at.excess > 1) & (at.steps < _MOST_STEPS), improve, first)
+
+    def is_running(at: _Progress) -> Flag:
+        return ((at.excess > 1) | ~at.is_exact) & (at.steps < _MOST_STEPS)
+
+    end = lax.while_loop(is_running, improve, first)
     slopes, of_g = end.iterate.slopes, lagrangian.terms_of_h
     tau = lagrangian.dual(problem, scales.steps, jnp.ones_like(size))
     enough = rtol**2 / ((_AIM * rtol) ** 2 + 16 * epsilon**2)
@@ -106,7 +122,7 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
         penalty=end.penalty,
         factor=end.factor,
         is_singular=end.is_singular,
-        is_settled=end.excess <= jnp.clip(enough, 1, 100),
+        is_settled=end.is_full & (end.excess <= jnp.clip(enough, 1, 100)),
     )
 
 

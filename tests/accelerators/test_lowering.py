@@ -31,8 +31,8 @@ def rounded_products(program):
 
 
 def row_reads(program):
-    """The reads of a few entries along a long axis, at a place that is known only at run time."""
-    pattern = r"stablehlo\.(?:dynamic_slice|gather)\b.*?: \(tensor<([\dx]*)\w+>.*-> tensor<([\dx]*)"
+    """The reads of a few floats along a long axis, at a place that is known only at run time."""
+    pattern = r"\.(?:dynamic_slice|gather)\b.*?: \(tensor<([\dx]*)f\d+>.*-> tensor<([\dx]*)"
     found = []
     for source, part in re.findall(pattern, program):
         source, part = ([int(n) for n in own.split("x") if n] for own in (source, part))

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import numpy as np
 import pytest
 
 import randprox_jax as rp
@@ -73,7 +74,7 @@ def test_counts_rounds_and_name(name):
             assert f"{wrapper.__name__} needs" in str(error)  # noqa: PT017
             continue
         assert wrapper(solver).as_written() == f"{wrapper.__name__}({solver.as_written()})"
-        assert jax.tree.structure(wrapped) == jax.tree.structure(plain)
+        np.testing.assert_array_equal(*(np.isnan(jax.tree.leaves(own)) for own in (wrapped, plain)))
         # Default probabilities follow the scaling, and balanced ones the run.
         if name == "Scaffnew" or not (is_random and wrapper in (rp.Balanced, rp.Equilibrated)):
-            assert jax.tree.leaves(wrapped) == jax.tree.leaves(plain), wrapper
+            np.testing.assert_array_equal(*map(jax.tree.leaves, (wrapped, plain)), str(wrapper))

@@ -33,3 +33,17 @@ def test_a_family(name, dtype):
     assert counts["solved"] >= (19 if dtype == np.float32 else 20), outcomes
     # A degenerate vertex has a slope on each side, and no derivative.
     assert counts["compared"] >= 5 or name == "degenerate LP", outcomes
+
+
+@pytest.mark.slow
+def test_an_offset_does_not_hide_a_wrong_support_from_the_derivative():
+    seeds = 1050, 1059, 1072, 1088
+    counts = tally(judged("lasso with a column of years", np.float32, seeds, 400))
+    assert (counts["compared"], counts["wrong"]) == (4, 0)
+
+
+@pytest.mark.exhaustive
+def test_the_last_digits_of_x_do_not_stall_a_solve():
+    seeds = 1011, 1028, 1054, 1057
+    outcomes = judged("logistic regression on raw columns", np.float32, seeds, 8, False)
+    assert tally(outcomes)["solved"] == 4
