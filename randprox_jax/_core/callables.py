@@ -29,13 +29,12 @@ def with_open_closures(tree: PyTree, seen: frozenset[int] = frozenset()) -> PyTr
             return Partial(_applied, *parts) if _is_traced(parts) else node
         if not isinstance(node, types.FunctionType) or id(node) in seen:
             return node
-        cells = {-1: node.__defaults__}
-        for at, cell in enumerate(node.__closure__ or ()):
-            # A cell is empty until its variable is assigned.
+        cells, traced = (types.CellType(node.__defaults__), *(node.__closure__ or ())), {}
+        for at, cell in enumerate(cells, -1):
+            # A cell may be empty, or hold a dictionary whose keys JAX cannot sort.
             with contextlib.suppress(ValueError):
-                cells[at] = cell.cell_contents
-        cells = with_open_closures(cells, seen | {id(node)})
-        traced = {at: value for at, value in cells.items() if _is_traced(value)}
+                if _is_traced(value := with_open_closures(cell.cell_contents, seen | {id(node)})):
+                    traced[at] = value
         return _Closure(node, traced) if traced else node
 
     return jax.tree.map(opened, tree, is_leaf=lambda node: isinstance(node, functools.partial))

@@ -33,9 +33,9 @@ def unaware_of_batch_mesh(function: Traced) -> Traced:
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        if jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty:
-            return function(*arguments, **options)
-        opened = with_open_closures((arguments, options))
+        opened = arguments, options
+        if jax.device_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
+            opened = with_open_closures(opened)
         if not any(map(_is_in_split_batch, jax.tree.leaves(opened))):
             return function(*arguments, **options)
         arrays, rest = eqx.partition(opened, lambda leaf: isinstance(leaf, jax.Array))
