@@ -43,7 +43,7 @@ def with_open_closures(tree: PyTree, seen: frozenset[int] = frozenset()) -> PyTr
 class _Closure(eqx.Module):
     """A function with other contents in some cells. Cell -1 is the defaults of its arguments."""
 
-    function: types.FunctionType = eqx.field(static=True)
+    function: Any = eqx.field(static=True)
     cells: dict[int, Any]
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:

@@ -14,7 +14,7 @@ def at_full_precision(function: Traced) -> Traced:
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        if jax.config.jax_default_matmul_precision is not None:
+        if jax.default_matmul_precision.value is not None:
             return function(*arguments, **options)
         with jax.default_matmul_precision("highest"):
             return function(*arguments, **options)

@@ -86,5 +86,7 @@ def _confirmed_rate() -> float:
     """The rate of ProxSkip, which is 1 - p^2 for so small a p, if the check confirms it."""
     f = functions.SquaredNorm(np.array([1.0, 2, 4]), np.array([2.0, -1, 0.01]))
     problem = Problem(f, h=functions.L1Norm(0.5))
-    report = verify.check(problem, ProxSkip(0.25), key=jax.random.key(0), seeds=1024, steps=40)
+    report = verify.check(
+        problem, ProxSkip(jnp.asarray(0.25)), key=jax.random.key(0), seeds=1024, steps=40
+    )
     return float(report.rate) if report.holds else np.nan

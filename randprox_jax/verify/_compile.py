@@ -1,9 +1,20 @@
 """CPU settings for the programs of a check, which mostly take longer to compile than to run."""
 
-from functools import partial
+from collections.abc import Callable
+from typing import Any
 
 from .._core.xla.staging import UNOPTIMIZED, jit
 
-unoptimized = partial(jit, **UNOPTIMIZED)
-lightly_optimized = partial(jit, **UNOPTIMIZED | {"xla_backend_optimization_level": 1})
-vectorized = partial(jit, xla_cpu_prefer_vector_width=512)
+Program = Callable[..., Any]
+
+
+def unoptimized(function: Program) -> Program:
+    return jit(function, **UNOPTIMIZED)
+
+
+def lightly_optimized(function: Program) -> Program:
+    return jit(function, **UNOPTIMIZED | {"xla_backend_optimization_level": 1})
+
+
+def vectorized(function: Program) -> Program:
+    return jit(function, xla_cpu_prefer_vector_width=512)

@@ -43,7 +43,7 @@ def unaware_of_batch_mesh(function: Traced) -> Traced:
         others = []
 
         def on_leaves(*leaves: Array) -> PyTree:
-            arguments, options = eqx.combine(structure.unflatten(leaves), rest)
+            arguments, options = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
             outputs, other = eqx.partition(function(*arguments, **options), eqx.is_array)
             others.append(other)
             return outputs
@@ -139,7 +139,7 @@ def _jvp(primals: Any, tangents: Any, *, function: Flat, types: Types, **_: Any)
     residuals, structure = jax.tree.flatten(push)
 
     def pushed(*flat: Array) -> list[Array]:
-        slopes = structure.unflatten(flat[len(moving) :])(*flat[: len(moving)])
+        slopes = jax.tree.unflatten(structure, flat[len(moving) :])(*flat[: len(moving)])
         return [slopes[at] for at in floats]
 
     slopes = _called(
