@@ -120,11 +120,13 @@ def _by_newton(
         gain = at.gain + move.gain
         if tilt is not None:
             gain += abs(tree.inner(tilt, tree.subtract(move.x, at.x)))
+        doubt = energy(inverted(scales.curvature), move.gradient) / flattest
+        promised = jnp.minimum(doubt, move.decrement)
         if factorize:
-            doubt = energy(inverted(scales.curvature), move.gradient) / flattest
-            doubt = jnp.where(at.steps > 0, jnp.minimum(doubt, move.decrement), doubt)
+            doubt = jnp.where(at.steps > 0, promised, doubt)
         else:
-            doubt = move.residual / flattest
+            # A step that kinks have cut short says nothing of the rest of its way.
+            doubt = move.residual / flattest + jnp.where(move.length < 1, promised, 0)
         has_decided = (doubt <= allowed / 10 + move.noise) | (gain - penalty > allowed + move.noise)
         goes_on = ~has_decided & (at.steps + 1 < _MOST_NEWTON_STEPS) & factorize
         doubt = jnp.where(gain - penalty > allowed + move.noise, 0, doubt)
