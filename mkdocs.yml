@@ -40,6 +40,7 @@ nav:
   - Solving:
       - solving.md
       - auto.md
+      - sparse.md
       - failures.md
       - command-line.md
       - federated.md

@@ -37,6 +37,12 @@ def test_the_network_learns_within_its_constraint_with_few_projections():
 
 
 @pytest.mark.exhaustive
+def test_a_control_cost_is_learned_by_imitation():
+    before, after = run("learn_control_cost")
+    assert after < 0.05 < 0.5 < before
+
+
+@pytest.mark.exhaustive
 def test_costs_learned_through_a_smoothed_linear_program_predict_new_paths():
     before, after = run("learn_shortest_paths")
     assert before < 0.3 < 0.9 < after

@@ -111,6 +111,12 @@ def is_valid(value: PyTree) -> Flag:
     return tree.every(jnp.asarray, [requirement.holds for requirement in all_requirements(value)])
 
 
+def holds_now(value: PyTree) -> bool:
+    """`is_valid` for concrete numbers, with nothing to compile."""
+    requirements = all_requirements(jax.tree.map(_to_host, value))
+    return all(np.all(requirement.holds) for requirement in requirements)
+
+
 def nonnegative(name: str, value: PyTree) -> Iterator[Requirement]:
     """0 <= value < inf in every entry."""
     for leaf in _real_leaves(name, value):

@@ -1,6 +1,7 @@
 """How good a pair (x, u) is: residuals, tolerance, and proofs that there is no solution."""
 
-from ._barrier import Barrier, Interior
+from . import _sparse as sparse
+from ._barrier import Barrier
 from ._barrier_step import Linearized
 from ._central_path import center, central_pair
 from ._certificates import proofs
@@ -10,6 +11,7 @@ from ._estimate import Estimate, estimate_error
 from ._judgment import judge_residuals, worth_of_vanished
 from ._lagrangian import Lagrangian
 from ._multipliers import Iterate
+from ._pieces import Interior, PathStep
 from ._refinement import TRUSTED, refined
 from ._settling import Settled, settle
 from ._splitting import Coupled, Scales
@@ -25,6 +27,7 @@ __all__ = [
     "Lagrangian",
     "Linearized",
     "OptimalityCheck",
+    "PathStep",
     "Residual",
     "Scales",
     "Settled",
@@ -45,6 +48,7 @@ __all__ = [
     "proofs",
     "refined",
     "settle",
+    "sparse",
     "steps_to_next_check",
     "worth_of_vanished",
 ]

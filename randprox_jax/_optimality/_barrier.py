@@ -1,53 +1,22 @@
-"""The central path of smooth plus piecewise linear-quadratic terms, and Newton steps toward it.
-
-Each piece is max over lower <= u <= upper of u (z - center) - curvature u^2 / 2. With slacks s and
-multipliers a for its two bounds, the path at mu is
-
-    sum of K_i' u_i = 0,     z - center - curvature u = a_upper - a_lower,     a s = mu.
-
-A piece is an equation if it has no bound, and absent if its bounds meet. Bounds may be traced, so
-those kinds are masks.
-"""
+"""Smooth plus piecewise linear-quadratic terms, as an interior-point method sees them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
 
-from .._core import dtypes, tree
-from .._core.derivatives import constant
+from .._core import tree
 from .._core.flat import flat
 from .._core.sizes import energy, finite, full, inverted, typical
 from .._core.types import Scalar, Vector
 from ..problem import Problem, Structure, split_dual
 from ._lagrangian import PerTerm
+from ._pieces import Interior, Pieces, Rows, Sides
 from ._splitting import Coupled, Scales, Splitting
 
-Rows = Float[Array, " pieces"]
-Sides = Float[Array, "2 pieces"]
 
-SIGNS = np.array([[1], [-1]], np.int8)
-"""A slack is this times bound - u."""
-
-
-class Interior(NamedTuple):
-    """x and each u, with the slacks and the multipliers of the upper and the lower bounds."""
-
-    x: Vector
-    duals: Rows
-    slacks: Sides
-    multipliers: Sides
-
-    @property
-    def products(self) -> Sides:
-        return self.slacks * self.multipliers
-
-
-class Barrier(eqx.Module):
+class Barrier(eqx.Module, Pieces):
     """The terms of a `Structure`, with all their pieces in a row. A smooth term has none."""
 
     splitting: Splitting
@@ -58,8 +27,9 @@ class Barrier(eqx.Module):
 
     @classmethod
     def of(cls, structure: Structure, keep: bool = True) -> "Barrier":
-        """With `keep`, constant Hessians are formed now."""
+        """With `keep`, constant dense Hessians are formed now."""
         problem, terms, pieces = structure.problem, [], []
+        keep &= problem.layout is None
         for term in structure.terms:
             # The Hessian of a piecewise loss sees few rows, and says little of the next step.
             own = () if term.function.is_quadratic else term.pieces or ()
@@ -72,23 +42,8 @@ class Barrier(eqx.Module):
             jnp.concatenate([none, *(flat(piece[k]) for own in pieces for piece in own)])
             for k in range(4)
         )
-        splitting = Splitting.of(terms, problem.like, factorize=True)
+        splitting = Splitting.of(terms, problem, factorize=True)
         return cls(splitting, jnp.stack([upper, lower]), center, curvature, tuple(map(len, pieces)))
-
-    @property
-    def is_free(self) -> Bool[Array, " pieces"]:
-        """Whether u can move."""
-        return self.bounds[1] < self.bounds[0]
-
-    @property
-    def is_bounded(self) -> Bool[Array, "2 pieces"]:
-        return jnp.isfinite(self.bounds) & self.is_free[None]
-
-    def mean(self, values: Sides) -> Scalar:
-        """The mean over the bounds that exist."""
-        return jnp.sum(jnp.where(self.is_bounded, values, 0)) / jnp.maximum(
-            jnp.sum(self.is_bounded), 1
-        ).astype(values.dtype)
 
     def spread(self, per_term: Sequence[Vector]) -> Rows:
         """Each term's vector, once for each of its pieces."""
@@ -129,9 +84,6 @@ class Barrier(eqx.Module):
                 wanted, start = wanted - duals[-1], start + len(wanted)
         return jnp.concatenate(duals)
 
-    def clipped(self, duals: Rows) -> Rows:
-        return jnp.clip(duals, self.bounds[1], self.bounds[0])
-
     def scales(self, x: Vector, duals: Rows) -> Scales:
         """The scales, which at a cold start come from the bounds and the centers."""
         splitting, images = self.splitting, self.splitting.images(x)
@@ -157,29 +109,8 @@ class Barrier(eqx.Module):
         error = energy(inverted(scales.curvature), gradient)
         error += jnp.sum(abs((self.clipped(ahead) - duals) * offset))
         error /= max(len(duals), 1)
-        size = self.size(x, duals, scales)
-        # A small residual can hide a long way, which a start near the boundary would creep along.
-        mu = jnp.sqrt(error) * jnp.sqrt(jnp.maximum(error, size))
-        mu = jnp.maximum(jnp.maximum(mu, least), dtypes.epsilon(x) * size)
-        mu = constant(jnp.where(mu > 0, mu, 1))
-
-        # Each slack is that of the prox at `ahead`, with its kink rounded over sqrt(sigma mu).
-        room = SIGNS * (finite(self.bounds) - constant(ahead)[None])
-        rounding = jnp.sqrt(sigma)[None] * jnp.sqrt(mu)
-        root = jnp.hypot(room, 2 * rounding)
-        slacks = jnp.where(
-            room > 0, (room + root) / 2, 2 * rounding * (rounding / (root - jnp.minimum(room, 0)))
-        )
-        has_upper, has_lower = bounded = self.is_bounded
-        width = finite(self.bounds[0] - self.bounds[1])
-        nearer = jnp.minimum(jnp.min(slacks, axis=0), width / 2)[None]
-        is_nearer = jnp.stack([slacks[0] <= slacks[1], slacks[0] > slacks[1]])
-        between = jnp.where(is_nearer, nearer, width[None] - nearer)
-        slacks = jnp.where((has_upper & has_lower)[None], between, slacks)
-        slacks = constant(jnp.where(bounded, slacks, 1))
-        ends = finite(self.bounds) - SIGNS * slacks
-        duals = jnp.where(has_lower, ends[1], jnp.where(has_upper, ends[0], self.clipped(duals)))
-        return Interior(x, duals, slacks, jnp.where(bounded, mu / slacks, 0))
+        mu = self.depth(error, self.size(x, duals, scales), least)
+        return self.inside(x, duals, ahead, sigma, mu)
 
     def size(self, x: Vector, duals: Rows, scales: Scales) -> Scalar:
         """The mean energy of an entry of x or u: the scale of a product of slack and multiplier."""

@@ -7,18 +7,19 @@ import jax.numpy as jnp
 
 from .._core import dtypes, tree
 from .._core.derivatives import constant
-from .._core.numerics import safe_divide
 from .._core.sizes import finite
 from .._core.types import Flag, Scalar, Vector
-from ._barrier import SIGNS, Barrier, Interior, Rows, Sides
+from ._barrier import Barrier
+from ._factors import Part
 from ._lagrangian import REFINEMENTS, PerTerm
-from ._newton_system import NewtonSystem, Part
+from ._newton_system import NewtonSystem
+from ._pieces import SIGNS, Interior, PathStep, Rows, Sides
 from ._splitting import Scales
 
 
 @dataclasses.dataclass(frozen=True)
-class Linearized:
-    """The conditions of the central path near a point. `weights` is D, and `proximal` delta."""
+class Linearized(PathStep):
+    """The step in JAX, on the reduced Newton system. `weights` is D, and `proximal` delta."""
 
     barrier: Barrier
     point: Interior
@@ -50,30 +51,25 @@ class Linearized:
         if most is None:
             # Beyond this, D would drown the Hessian, or else the multipliers, in rounding.
             most = jnp.where(scales.has_hessian, epsilon**-0.6, epsilon**-0.8).astype(offset.dtype)
-        proximal = 1 / (most * barrier.steps(scales.steps, images))
+        proximal = 1 / (most * fixed.steps(scales.steps, images))
         softness = fixed.curvature + proximal + jnp.sum(point.multipliers / point.slacks, axis=0)
         weights = jnp.where(barrier.is_free, 1 / softness, 0)
         pairs = zip(fixed.splitting.terms, barrier.gathered(weights, places), strict=True)
         parts = [Part(term.coupling, own) for term, own in pairs if not term.is_smooth]
         parts += (hessians := fixed.splitting.hessians(places))
-        system = NewtonSystem.of(parts, tree.scale(epsilon**1.5, scales.curvature), factorize=True)
+        system = fixed.splitting.system(parts, tree.scale(epsilon**1.5, scales.curvature))
         offset -= jnp.sum(SIGNS * at.multipliers, axis=0)
         return cls(barrier, at, images, slopes, offset, drift, weights, proximal, hessians, system)
 
-    def direction(self, targets: Sides | Scalar, refine: bool = True) -> tuple[Interior, Scalar]:
-        """The Newton step that takes the products to these targets, and dx' M dx."""
-        barrier, system, bounded = self.barrier, self.system, self.barrier.is_bounded
-        slacks, multipliers = constant((self.point.slacks, self.point.multipliers))
-        change = jnp.where(bounded, targets - self.point.products, 0)
-        offset = self.offset - jnp.sum(SIGNS * (change - multipliers * self.drift) / slacks, axis=0)
+    def solved(self, offset: Rows, refine: bool) -> tuple[Vector, Rows, Scalar]:
+        barrier, system = self.barrier, self.system
         pushes = barrier.gathered(self.weights * offset, self.images)
         b = tree.scale(-1, barrier.splitting.gradient(tree.add(self.slopes, pushes)))
         dx = system.precondition(b)
         du = self.weights * (barrier.spread(barrier.splitting.images(dx)) + offset)
         if refine:
             dx, du = tree.add((dx, du), self._correction(*constant((dx, du, system.size(b)))))
-        ds = jnp.where(bounded, self.drift - SIGNS * du[None], 0)
-        return Interior(dx, du, ds, (change - multipliers * ds) / slacks), tree.inner(b, dx)
+        return dx, du, tree.inner(b, dx)
 
     def _correction(self, dx: Vector, du: Rows, size: Scalar) -> tuple[Vector, Rows]:
         """Refinement against du as it came out, since a large D multiplies the rounding of K dx."""
@@ -88,14 +84,6 @@ class Linearized:
         enough = epsilon**1.5 * size + 16 * epsilon**2 * terms
         ddx = system.solve(tree.scale(-1, left), epsilon**0.8, enough, REFINEMENTS).x
         return ddx, self.weights * barrier.spread(barrier.splitting.images(ddx))
-
-    def longest(self, direction: Interior) -> Scalar:
-        """The length at which a slack or a multiplier would reach 0."""
-        at, moves = constant((self.point, direction))
-        rates = jnp.maximum(
-            -moves.slacks / at.slacks, -safe_divide(moves.multipliers, at.multipliers)
-        )
-        return 1 / jnp.max(rates, initial=dtypes.epsilon(rates))
 
     def trusted(self, dx: Vector, curvature: Scalar, length: Scalar) -> Scalar:
         """The length, cut until the smooth terms are finite and curve no more than was assumed."""
@@ -123,11 +111,6 @@ class Linearized:
         return jax.lax.while_loop(
             is_too_long, lambda t: t * jnp.where(t > 1 / 64, 0.5, 0.25), length
         )
-
-    def moved(self, direction: Interior, length: Scalar) -> Interior:
-        point = tree.add_scaled(self.point, length, direction)
-        duals = jnp.where(self.barrier.is_free, point.duals, self.barrier.bounds[0])
-        return point._replace(duals=duals)
 
     def is_held_back(self, direction: Interior, scales: Scales) -> Flag:
         """Whether the proximal term leaves most of the violation, although that is not rounding."""

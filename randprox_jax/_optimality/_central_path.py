@@ -12,8 +12,9 @@ from .._core.derivatives import constant
 from .._core.sizes import finite
 from .._core.types import Flag, Index, Scalar, Vector
 from ..problem import Problem, Structure, multiplier
-from ._barrier import SIGNS, Barrier, Interior, Rows
+from ._barrier import Barrier
 from ._barrier_step import Linearized
+from ._pieces import SIGNS, Interior, Rows
 from ._refinement import TRUSTED, refined
 from ._splitting import Scales
 
@@ -80,7 +81,7 @@ def central_pair(
         return ravel_pytree((dx, jnp.where(fixed.is_free, du, sigma * of_u)))[0] / units
 
     def solve(apply: Callable[[Array], Array], r: Array) -> Array:
-        answer = refined(apply, invert, r)
+        answer = refined(apply, invert, r, 64 * most * dtypes.epsilon(r))
         return check(answer.w, ~(answer.error <= TRUSTED) & jnp.any(r != 0))
 
     def tangent_solve(apply: Callable[[Array], Array], r: Array) -> Array:

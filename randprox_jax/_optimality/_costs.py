@@ -9,7 +9,7 @@ from .._core import tree
 from .._core.devices import is_spread
 from .._core.sizes import count_numbers
 from ..operators import Sparse
-from ..problem import Structure, Term
+from ..problem import Band, Structure, Term
 
 # Products and factorizations of matrices do their arithmetic this much faster.
 _MATRIX_SPEEDUP = 8
@@ -31,6 +31,10 @@ def pass_cost(structure: Structure) -> float:
 def newton_cost(structure: Structure) -> float:
     """The passes that take as long as forming and factorizing M; `inf` if it cannot be stored."""
     unknowns, terms = structure.unknowns, structure.terms
+    if isinstance(band := structure.problem.layout, Band):
+        width = band.width + band.columns + band.rows
+        # Each probe is a pass, but they go through the operators together.
+        return width / 2 + unknowns * width * (width / 4 + _ENTRY) / pass_cost(structure)
     if unknowns > _MOST_UNKNOWNS or not structure.is_real or is_spread(structure.problem):
         return math.inf
     forming = sum(_forming_cost(term, unknowns) for term in terms)
@@ -44,6 +48,8 @@ def is_newton_cheap(structure: Structure) -> bool:
 
 def is_newton_worthwhile(structure: Structure) -> bool:
     """Whether Newton steps can pay, at least once cheaper ones have been slow."""
+    if structure.problem.layout is not None:
+        return True
     is_long_signal = structure.is_local and structure.unknowns > _SHORT_SIGNAL
     return newton_cost(structure) < math.inf and not is_long_signal
 

@@ -21,8 +21,9 @@ from .._core.types import Flag, Index, Scalar, Step, Vector
 from ..functions import Function
 from ..operators import Identity, Weights, weighted
 from ..problem import Problem, join_dual, listed_terms, split_dual
+from ._factors import Factor, Part
 from ._line_search import line_search
-from ._newton_system import Factor, NewtonSystem, Part
+from ._newton_system import NewtonSystem
 from ._splitting import Coupled, Splitting
 
 PerTerm: TypeAlias = tuple[Vector, ...]
@@ -69,12 +70,13 @@ class Lagrangian(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem, factorize: bool, keep: bool = True) -> "Lagrangian":
-        """With `keep`, constant Hessians are formed now."""
+        """With `keep`, constant dense Hessians are formed now."""
         like, of_h = problem.like, listed_terms(problem)
         pairs = [*of_h, (problem.g, Identity()), *problem.f.as_summands(like)]
+        keep &= problem.layout is None
         terms = [Coupled.of(phi, K, like, phi.is_smooth, factorize, keep) for phi, K in pairs]
         conjugates = (None if t.is_smooth else t.function.conjugate().factorized() for t in terms)
-        return cls(Splitting.of(terms, like, factorize), tuple(conjugates), len(of_h))
+        return cls(Splitting.of(terms, problem, factorize), tuple(conjugates), len(of_h))
 
     @property
     def kinked(self) -> list[int]:
@@ -139,7 +141,7 @@ class Lagrangian(eqx.Module):
         """The generalized Hessian of Phi, and the parts of the terms that are not smooth."""
         kinked = self._linearized(images, anchors, sigmas)
         parts = [*self.splitting.hessians(images), *kinked.values()]
-        return NewtonSystem.of(parts, damping, self.splitting.factorize), kinked
+        return self.splitting.system(parts, damping), kinked
 
     def newton_step(
         self,

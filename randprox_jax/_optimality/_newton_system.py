@@ -2,8 +2,8 @@
 
 An interior-point step, a semismooth Newton step, the error estimate and the derivative of a
 solution differ only in their D_i. M is solved by conjugate gradients on the unfactorized terms,
-which keep the small eigenvalues that forming M rounds away. A Cholesky factor is the preconditioner
-where it is affordable, and else the diagonal.
+which keep the small eigenvalues that forming M rounds away. A dense, banded or sparse factor is the
+preconditioner where one is affordable, and else the diagonal.
 """
 
 import dataclasses
@@ -14,81 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
 
 from .._core import dtypes, tree
-from .._core.flat import flat
-from .._core.numerics import safe_divide, squared_magnitude
+from .._core.numerics import safe_divide
 from .._core.probes import irregular
-from .._core.sizes import energy, finite, full, inverted
+from .._core.sizes import energy
 from .._core.types import Flag, Index, Scalar, Vector
-from ..operators import Coupling, Square, Weights, weighted
-
-_SWEEPS, _PROBES = 3, 3
-
-
-class Part(NamedTuple):
-    """K'DK, and its matrix if that is known."""
-
-    coupling: Coupling
-    weights: Weights
-    gram: Square | None = None
-
-    def apply(self, x: Vector) -> Vector:
-        return self.coupling.adjoint(weighted(self.weights, self.coupling.operator(x)))
-
-    def diagonal(self) -> Vector:
-        """Exact for a known matrix, and about right otherwise."""
-        like = self.coupling.space.like
-        if self.gram is not None:
-            return ravel_pytree(tree.zeros(like))[1](jnp.maximum(jnp.diag(self.gram), 0))
-        if not callable(self.weights):
-            return self.coupling.column_squares(self.weights)
-
-        def sweep(number: Index, sizes: Vector) -> Vector:
-            def squares(seed: Index) -> Vector:
-                probe = tree.scale(jax.tree.map(jnp.sqrt, inverted(sizes)), irregular(like, seed))
-                return jax.tree.map(squared_magnitude, self.apply(tree.conform(probe, like)))
-
-            found = lax.map(squares, number * _PROBES + jnp.arange(_PROBES))
-            return jax.tree.map(
-                lambda old, new: jnp.sqrt(old) * jnp.sqrt(3 * jnp.mean(new, 0)), sizes, found
-            )
-
-        ones = full(jnp.ones((), dtypes.precision(like)), like)
-        return finite(lax.fori_loop(0, _SWEEPS, sweep, ones))
-
-
-class Factor(NamedTuple):
-    """M = root root' / (unit unit'), up to the shift that rounding calls for."""
-
-    unit: Float[Array, " d"]
-    root: Square
-
-    @classmethod
-    def of(cls, matrix: Square) -> "Factor":
-        unit, identity = lax.rsqrt(jnp.diag(matrix)), jnp.eye(len(matrix), dtype=matrix.dtype)
-        scaled = unit[:, None] * matrix * unit[None]
-
-        def attempt(at: tuple[Scalar, Square]) -> tuple[Scalar, Square]:
-            # LAPACK stores by columns, so the transpose saves a copy.
-            shifted = (scaled + at[0] * identity).T
-            return 16 * at[0], lax.linalg.cholesky(shifted, symmetrize_input=False)
-
-        shift = jnp.asarray((4 + len(matrix) ** 0.5) * dtypes.epsilon(matrix), matrix.dtype)
-        # A NaN anywhere reaches the last pivot.
-        _, root = lax.while_loop(
-            lambda at: jnp.isnan(at[1][-1, -1]) & (at[0] < 16),
-            attempt,
-            (shift, jnp.full_like(matrix, jnp.nan)),
-        )
-        return cls(unit, root)
-
-    def solve(self, b: Vector) -> Vector:
-        entries, unflatten = ravel_pytree(b)
-        return unflatten(
-            self.unit * jax.scipy.linalg.cho_solve((self.root, True), self.unit * entries)
-        )
+from ..problem import Band, Layout
+from ._factors import BandFactor, DenseFactor, Factor, HostFactor, Part
 
 
 class Answer(NamedTuple):
@@ -108,23 +41,24 @@ class NewtonSystem:
     factor: Factor | None
 
     @classmethod
-    def of(cls, parts: Sequence[Part], damping: Vector, factorize: bool) -> "NewtonSystem":
-        diagonal, matrices = damping, []
+    def of(
+        cls, parts: Sequence[Part], damping: Vector, factorize: bool, layout: Layout = None
+    ) -> "NewtonSystem":
+        diagonal, others = damping, []
         for part in parts:
-            if not factorize or (part.coupling.is_diagonal and not callable(part.weights)):
+            if not factorize or part.is_diagonal:
                 diagonal = tree.add(diagonal, part.diagonal())
             else:
-                matrices.append(
-                    part.coupling.gram(part.weights) if part.gram is None else part.gram
-                )
+                others.append(part)
         if not factorize:
             return cls(parts, damping, diagonal, None)
-        entries, unflatten = ravel_pytree(diagonal)
-        matrix = sum(matrices, jnp.diag(entries))
-        # The Jacobian of a prox can come out negative by rounding.
-        entries = jnp.maximum(jnp.diag(matrix), flat(damping))
-        matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), entries[:, None], matrix)
-        return cls(parts, damping, unflatten(entries), Factor.of(matrix))
+        factor: Factor
+        if isinstance(layout, Band):
+            factor, entries = BandFactor.of(others, diagonal, damping, layout)
+        else:
+            kind = DenseFactor if layout is None else HostFactor
+            factor, entries = kind.of(others, diagonal, damping)
+        return cls(parts, damping, ravel_pytree(diagonal)[1](entries), factor)
 
     def apply(self, x: Vector) -> Vector:
         """Mx, from the terms."""

@@ -28,11 +28,13 @@ class Refined(NamedTuple):
     rounds: Index
 
 
-def refined(apply: Callable[[Flat], Flat], invert: Callable[[Flat], Flat], r: Flat) -> Refined:
+def refined(
+    apply: Callable[[Flat], Flat], invert: Callable[[Flat], Flat], r: Flat, flattest: float = 0.0
+) -> Refined:
     """Iterative refinement on the true residual, so that a correction measures the error before it.
 
     Each correction is found by conjugate residuals, which repair the few directions that `invert`
-    gets wrong.
+    gets wrong. One that the two maps shrink to less than `flattest` counts as a null direction.
     """
     epsilon = dtypes.epsilon(r)
 
@@ -43,7 +45,7 @@ def refined(apply: Callable[[Flat], Flat], invert: Callable[[Flat], Flat], r: Fl
         residual = r - apply(at.w)
         # A later correction needs only its first digits.
         share = jnp.where(at.rounds == 0, epsilon**0.6, 0.01)
-        change = _conjugate_residuals(lambda w: invert(apply(w)), invert(residual), share)
+        change = _conjugate_residuals(lambda w: invert(apply(w)), invert(residual), share, flattest)
         w = at.w + change
         error = safe_divide(tree.norm(change), tree.norm(w))
         has_stalled = (at.rounds > 1) & ~(error < at.error / 2)
@@ -53,7 +55,9 @@ def refined(apply: Callable[[Flat], Flat], invert: Callable[[Flat], Flat], r: Fl
     return lax.while_loop(is_running, correct, start)
 
 
-def _conjugate_residuals(apply: Callable[[Flat], Flat], b: Flat, share: Scalar) -> Flat:
+def _conjugate_residuals(
+    apply: Callable[[Flat], Flat], b: Flat, share: Scalar, flattest: float
+) -> Flat:
     """The y of a Krylov space with the least |b - Ay|, once that is a share of |b|."""
     unit = tree.norm(b)
 
@@ -66,7 +70,8 @@ def _conjugate_residuals(apply: Callable[[Flat], Flat], b: Flat, share: Scalar) 
         pair -= jnp.tensordot(
             product(kept[:, 1], pair[1]), kept, 1, precision=lax.Precision.HIGHEST
         )
-        pair *= safe_divide(1, tree.norm(pair[1]))
+        size = tree.norm(pair[1])
+        pair *= safe_divide(1, size) * (~(size < flattest * tree.norm(pair[0])) if flattest else 1)
         length = tree.inner(left, pair[1])
         return number + 1, y + length * pair[0], left - length * pair[1], kept.at[number].set(pair)
 

@@ -11,9 +11,9 @@ from .._core.sizes import energy, inverted
 from .._core.types import Flag, Index, Scalar, Step, Vector
 from ..operators import weighted
 from ..problem import Problem
+from ._factors import Factor
 from ._lagrangian import Lagrangian
 from ._multipliers import Iterate
-from ._newton_system import Factor
 from ._splitting import Scales
 
 _MOST_STEPS = 100
@@ -95,11 +95,15 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
             at.steps + 1,
         )
 
-    unit = jnp.ones(tree.size(x), problem.dtype)
+    def factor() -> Factor | None:
+        return lagrangian.system(lagrangian.splitting.images(x), multipliers, start.sigmas, x)[
+            0
+        ].factor
+
     first = _Progress(
         start,
         start.penalty,
-        Factor(unit, jnp.diag(unit)),
+        jax.tree.map(jnp.zeros_like, jax.eval_shape(factor)),
         jnp.array(False),
         jnp.inf + size,
         jnp.array(False),

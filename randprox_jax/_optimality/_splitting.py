@@ -16,8 +16,9 @@ from .._core.sizes import energy, filled, finite, full, inverted, mean, typical
 from .._core.types import Like, Scalar, Step, Vector
 from ..functions import Function
 from ..operators import Coupling, Operator, Square
-from ..problem import hessian_weights
-from ._newton_system import Part
+from ..problem import Layout, Problem, hessian_weights
+from ._factors import Part
+from ._newton_system import NewtonSystem
 
 _SWEEPS = 3
 # Beside a Hessian, the ratio of subgradients to x sets the scale only if it is this much larger.
@@ -50,7 +51,8 @@ class Coupled(eqx.Module):
         """What a smooth phi adds to the system at this Kx."""
         if not self.is_smooth or self.function.is_affine:
             return []
-        return [Part(self.coupling, hessian_weights(self.function, image), self.gram)]
+        weights = hessian_weights(self.function, image)
+        return [Part(self.coupling, weights, self.gram, self.function.constant_hessian)]
 
     def row_steps(self, curvature: Vector) -> Step:
         """1 / diag(K K' / curvature), shared among the rows as the prox needs."""
@@ -82,9 +84,11 @@ class Splitting(eqx.Module):
     terms: tuple[Coupled, ...]
     columns: Vector
     factorize: bool = eqx.field(static=True)
+    layout: Layout
 
     @classmethod
-    def of(cls, terms: Sequence[Coupled], like: Like, factorize: bool) -> "Splitting":
+    def of(cls, terms: Sequence[Coupled], problem: Problem, factorize: bool) -> "Splitting":
+        like = problem.like
         one = jnp.ones((), dtypes.precision(like))
         mixing = [
             term for term in constant(terms) if not (term.is_smooth or term.coupling.is_diagonal)
@@ -100,7 +104,10 @@ class Splitting(eqx.Module):
         columns = loads([one] * len(mixing)) if mixing else full(one, like)
         if mixing and factorize:
             columns = lax.fori_loop(0, _SWEEPS, sweep, columns)
-        return cls(tuple(terms), columns, factorize)
+        return cls(tuple(terms), columns, factorize, problem.layout)
+
+    def system(self, parts: Sequence[Part], damping: Vector) -> NewtonSystem:
+        return NewtonSystem.of(parts, damping, self.factorize, self.layout)
 
     def images(self, x: Vector) -> tuple[Vector, ...]:
         """Each K_i x."""

@@ -19,7 +19,7 @@ from ._check import Residual, Trial, finite_objective
 _OBJECTIVE_RTOL, _CAUTION = {"float64": 1e-6, "float32": 1e-3}, 0.5
 _VANISHING = {"float64": 1e-18, "float32": 1e-10}
 # An entry whose own terms are small is held to this share of the whole tolerance.
-_SMALL_ENTRY_SHARE = 0.001
+SMALL_ENTRY_SHARE = 0.001
 # Checks lie at least this many passes apart, and further as the solve gets long.
 _FEWEST_PASSES = 10
 _PASSES_PER_ROOT = 3
@@ -79,7 +79,7 @@ class Tolerance(Checked):
             self.rtol / default_rtol(self.rtol.dtype), 1
         )
         allowed = self.atol + self.rtol * size + noise
-        floor = jnp.maximum(_SMALL_ENTRY_SHARE * self.rtol, 8 * epsilon) * size + residual.rounding
+        floor = jnp.maximum(SMALL_ENTRY_SHARE * self.rtol, 8 * epsilon) * size + residual.rounding
         spread = self.rtol * math.sqrt(tree.size(residual.terms))
         relative = jax.tree.map(
             lambda value, terms: safe_divide(value, self.atol + spread * terms + floor + noise),
@@ -96,19 +96,23 @@ class Tolerance(Checked):
     @property
     def looseness(self) -> Scalar:
         """rtol as a multiple of its default, and at least 1."""
-        return jnp.maximum(self.rtol / default_rtol(self.rtol.dtype), 1)
+        return (self.rtol / default_rtol(self.rtol.dtype)).clip(min=1)
 
     @property
     def last_digits(self) -> float:
         """The share of a number that counts as its rounding."""
         return _OBJECTIVE_RTOL[self.rtol.dtype.name] ** 2
 
+    @property
+    def objective_share(self) -> Scalar:
+        """The share of the objective that its estimated error may be."""
+        return (_OBJECTIVE_RTOL[self.rtol.dtype.name] * self.looseness * _CAUTION).clip(max=1)
+
     def allowed_error(self, problem: Problem, trial: Trial) -> Scalar:
         """How far from the optimum the objective may seem to be, before rounding is allowed for."""
-        share = _OBJECTIVE_RTOL[self.rtol.dtype.name] * self.looseness * _CAUTION
         objective = finite(abs(finite_objective(problem, trial.x)))
         # Residuals of the size atol are worth this much.
-        return jnp.minimum(share, 1) * objective + self.atol * tree.norm((trial.x, trial.u))
+        return self.objective_share * objective + self.atol * tree.norm((trial.x, trial.u))
 
     @property
     def vanishing(self) -> Scalar:

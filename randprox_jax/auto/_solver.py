@@ -7,9 +7,10 @@ import equinox as eqx
 
 from .._core.devices import platform_of
 from .._core.xla.staging import staged
-from ..problem import Groups, Problem, like_terms
-from ..solvers import Solver, Stepper
+from ..problem import Groups, Problem, like_terms, with_band
+from ..solvers import Solver, SparseInteriorPoint, Stepper
 from ._conditions import Case
+from ._on_host import sparse_method
 from ._rules import chosen
 
 _PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "tpu")
@@ -20,6 +21,7 @@ class Auto(Solver):
 
     Where a Newton system can be factorized it takes interior-point or semismooth Newton steps,
     alone or after cheaper ones. Elsewhere it takes restarted or accelerated primal-dual steps.
+    Outside `jit` and `vmap`, a sparse program is factorized and solved on the host.
     Given a key, it first samples rows, terms or coordinates where there are many, or skips an
     expensive prox.
 
@@ -55,9 +57,15 @@ class Auto(Solver):
         # A random first phase would rather sample the terms as they are.
         return solver, None if solver.random else like_terms(problem)
 
+    def is_on_cpu(self, problem: Problem) -> bool:
+        return (self.platform or platform_of(problem)) == "cpu"
+
+    def on_host(self, problem: Problem) -> SparseInteriorPoint | None:
+        return sparse_method(Case(problem, False, self.factorize, self.is_on_cpu(problem)))
+
     def bind(self, problem: Problem) -> Stepper:
-        is_on_cpu = (self.platform or platform_of(problem)) == "cpu"
-        return _bind(problem, bool(self.random), self.factorize, is_on_cpu)
+        is_on_cpu = self.is_on_cpu(problem)
+        return _bind(with_band(problem, is_on_cpu), bool(self.random), self.factorize, is_on_cpu)
 
 
 @staged

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Real
 
 from .._core import tree
-from .._core.types import Index
+from .._core.types import Index, Scalar
 from ..solvers import Stepper, Work
+from ._stats import Stats
 
 
 class History(eqx.Module):
@@ -26,6 +27,12 @@ class History(eqx.Module):
     primal_residual: Float[Array, " records"]
     dual_residual: Float[Array, " records"]
     length: Int[Array, ""]
+
+
+def record(stats: Stats, objective: Scalar) -> dict[str, Array]:
+    """What a history keeps of one check."""
+    names = "steps", *Work._fields[:2], "primal_residual", "dual_residual"
+    return {"objective": objective, **{name: getattr(stats, name) for name in names}}
 
 
 class Recorder(NamedTuple):

@@ -29,7 +29,7 @@ from .._optimality import (
 from ..solvers import State, Stepper, Work
 from . import _progress
 from ._best import Best, merit
-from ._history import Recorder
+from ._history import Recorder, record
 from ._result import Result
 from ._solution import Solution
 from ._stats import Stats, summed_counts
@@ -142,7 +142,7 @@ class Loop(eqx.Module):
             excess=nan,
             data_sizes=jnp.zeros(2, problem.dtype),
             stretch=jnp.ones(2, problem.dtype),
-            recorder=Recorder.empty(_record(stats, nan), size) if size else None,
+            recorder=Recorder.empty(record(stats, nan), size) if size else None,
             retry=count,
             best=Best.none(x, u, problem.dtype) if keeps_best else None,
         )
@@ -170,7 +170,7 @@ class Loop(eqx.Module):
         recorder = course.recorder
         if recorder is not None:
             objective = finite_objective(self.stepper.problem, trial.x)
-            recorder = recorder.add(jnp.maximum(check, 0), _record(stats, objective))
+            recorder = recorder.add(jnp.maximum(check, 0), record(stats, objective))
         # Where zero solves the problem the data have no size, and the start lends its own.
         sizes = jnp.nan_to_num(jnp.stack([primal.size, dual.size]), posinf=0)
         is_measuring = (check <= 0) & jnp.all(course.data_sizes == 0)
@@ -331,14 +331,3 @@ class Loop(eqx.Module):
 def _as_count(steps: Scalar) -> Index:
     """A number of steps as an integer that the counters can hold."""
     return jnp.clip(jnp.nan_to_num(steps, nan=1), 1, 2**31 - 2**16).astype(int)
-
-
-def _record(stats: Stats, objective: Scalar) -> dict[str, Array]:
-    names = (
-        "steps",
-        "prox_evaluations",
-        "gradient_evaluations",
-        "primal_residual",
-        "dual_residual",
-    )
-    return {"objective": objective, **{name: getattr(stats, name) for name in names}}

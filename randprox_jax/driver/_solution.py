@@ -16,6 +16,13 @@ from ._result import Result
 from ._stats import Stats
 
 
+class Pair(eqx.Module):
+    """The state of a solve on the host. Every method can go on from it."""
+
+    x: Vector
+    u: Vector | None
+
+
 class Solution(eqx.Module):
     """The outcome of `solve`.
 

@@ -4,7 +4,6 @@ import dataclasses
 import os
 import time
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -24,13 +23,12 @@ from ..auto import Auto
 from ..checkpoint import Checkpoint
 from ..problem import Groups, Problem, merged, parted
 from ..solvers import Solver, State
-from ._adjoints import Adjoint, ImplicitAdjoint, Run
-from ._adjoints._base import without_tangents
+from ._adjoints import Adjoint, ImplicitAdjoint
+from ._call import Call
 from ._loop import Settings
 from ._result import Result, SolveError
-from ._run import first_state, run_loop
-from ._segmented import Watch, run_watched, run_with_checkpoints
-from ._solution import Solution
+from ._segmented import Watch
+from ._solution import Pair, Solution
 
 _HISTORY_SIZE = 256
 
@@ -104,36 +102,27 @@ def solve(
     key, start = as_optional_key(key), dtypes.as_inexact((weights_only(x0), u0))
     solver, groups = solver.prepare(problem, key is not None)
     given, checkpoint = problem, _as_checkpoint(checkpoint)
+    is_from_pair = isinstance(state, Pair)
+    if isinstance(state, Pair):
+        start, state = (state.x, state.u), None
     if groups is not None:
         problem, u0 = merged(problem, start[1], groups)
         start = start[0], u0
+    call = Call.of(problem, solver, adjoint, settings, key, start, state)
     if not is_transformed():
-        rest = dataclasses.replace(settings, may_stop=watch.may_stop), key, start, state
         if callback is not None:
             watch = Watch(lambda own: callback(_as_given(own, solver, groups)), watch.deadline)
-        if checkpoint is not None:
-            solution = run_with_checkpoints(checkpoint, watch, given, problem, solver, *rest)
-        else:
-            runner = (
-                partial(run_watched, watch) if settings.progress or watch.may_stop else run_loop
-            )
-            solution = runner(solver.bind(problem), *rest)
-        solution = _as_given(solution, solver, groups)
+        solution = _as_given(call.run_now(watch, checkpoint, given), solver, groups)
         return _raise_on_failure(solution) if throw else solution
-    stepper = adjoint.bind(solver, problem)
-    solution = without_tangents(lambda: run_loop(stepper, settings, key, start, state))
-    run = Run(
-        problem=problem,
-        solver=solver,
-        stepper=stepper,
-        key=key,
-        start=eqx.Partial(first_state, stepper, start, state),
-        rtol=settings.tolerance.rtol,
-        most_steps=int(limit) if isinstance(limit := settings.max_steps, np.ndarray) else None,
-        throw=bool(throw),
-    )
+    solution, run = call.run_transformed(bool(throw))
     solution = adjoint.attach(_raise_on_failure(solution) if throw else solution, run)
-    return _as_given(solution, solver, groups)
+    solution = _as_given(solution, solver, groups)
+    # A loop that carries the state needs it back in the same form.
+    return (
+        dataclasses.replace(solution, state=Pair(solution.x, solution.u))
+        if is_from_pair
+        else solution
+    )
 
 
 def _as_given(solution: Solution, solver: Solver, groups: Groups | None) -> Solution:

@@ -123,6 +123,11 @@ class Function(Checked):
         return self.is_affine
 
     @property
+    def constant_hessian(self) -> Operator | None:
+        """The Hessian of a quadratic that is given by its matrix; else None."""
+        return None
+
+    @property
     def is_isotropic(self) -> bool:
         """Whether this is a multiple of the squared norm plus a linear function."""
         return False

@@ -2,17 +2,25 @@
 
 from ._blocks import Blocks, join_dual, listed_terms, split_dual
 from ._curvature import curvatures, hessian_at, hessian_matrix, hessian_weights
+from ._flat_program import FlatProgram, HostVector, flat_start, users_pair
+from ._layout import MOST_DENSE, Band, Layout, with_band, with_host_factor
 from ._merging import Groups, like_terms, merged, parted
 from ._problem import Problem
 from ._structure import Structure, Term, multiplier
 
 __all__ = [
+    "MOST_DENSE",
+    "Band",
     "Blocks",
+    "FlatProgram",
     "Groups",
+    "HostVector",
+    "Layout",
     "Problem",
     "Structure",
     "Term",
     "curvatures",
+    "flat_start",
     "hessian_at",
     "hessian_matrix",
     "hessian_weights",
@@ -23,4 +31,7 @@ __all__ = [
     "multiplier",
     "parted",
     "split_dual",
+    "users_pair",
+    "with_band",
+    "with_host_factor",
 ]

@@ -36,6 +36,8 @@ class Problem(Module):
     h: Function
     K: Operator
     _spaces: tuple[Space, Space] | None = eqx.field(static=True, repr=False)
+    # What `solve` has found out about the nonzeros of the Newton system.
+    layout: Any = eqx.field(default=None, repr=False, kw_only=True)
 
     def __init__(
         self,
@@ -46,6 +48,7 @@ class Problem(Module):
         like: Any = None,
     ):
         terms = (_smooth_term(f), _proximable_term("g", g), *_composite_term(h, K))
+        self.layout = None
         stated = None if like is None else like_of(like)
         shapes = suggested_shapes(*terms) if stated is None else {"like": stated}
         if not shapes:
@@ -88,6 +91,9 @@ class Problem(Module):
         """The same problem, with the factorizations that its proxes need made once."""
         factorized = (self.g.factorized(), self.h.factorized())
         return eqx.tree_at(lambda problem: (problem.g, problem.h), self, factorized)
+
+    def with_layout(self, layout: Any) -> "Problem":
+        return eqx.tree_at(lambda own: own.layout, self, layout, is_leaf=lambda node: node is None)
 
     def shaped_by(self, x: Numbers | None) -> "Problem":
         """The problem, with the shape of this x if it had none."""

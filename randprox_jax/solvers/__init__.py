@@ -12,6 +12,7 @@ from ._engines._halpern._method import deterministic_method
 from ._engines._interior_point import InteriorPoint
 from ._engines._semismooth_newton import SemismoothNewton
 from ._engines._skipping import skipping
+from ._engines._sparse_interior_point import SparseInteriorPoint, SparseState
 from ._federated import EF21, TAMUNA, CompressedScaffnew, FedAvg, LoCoDL, Scaffold
 from ._guarantee import Guarantee
 from ._licosgd import LiCoSGD
@@ -93,6 +94,8 @@ __all__ = [
     "Scaffold",
     "SemismoothNewton",
     "Solver",
+    "SparseInteriorPoint",
+    "SparseState",
     "State",
     "Stepper",
     "Then",

@@ -16,6 +16,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._core import tree
 from .._core.checks import Checked, Requirement, require_count
 from .._core.derivatives import differentiated_as
+from .._core.devices import platform_of
 from .._core.draws import Draw, Outcomes, TooManyOutcomesError
 from .._core.precision import at_full_precision
 from .._core.types import Constant, Flag, Index, Numbers, Scalar, Step, Vector
@@ -63,6 +64,14 @@ class Solver(Checked):
         Merging comes first so that the checks and the derivative are traced once for like terms.
         """
         return self, None
+
+    def is_on_cpu(self, problem: Problem) -> bool:
+        """Whether the solve will run on a CPU, as far as is known."""
+        return platform_of(problem) == "cpu"
+
+    def on_host(self, problem: Problem) -> Any:
+        """A method that runs in NumPy on these concrete numbers, or None to be bound."""
+        return None
 
     def as_written(self) -> str:
         """The name that the user gave."""

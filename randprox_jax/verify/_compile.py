@@ -3,13 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._core.xla.staging import UNOPTIMIZED, jit
+from .._core.xla.staging import UNOPTIMIZED, jit, unoptimized as unoptimized
 
 Program = Callable[..., Any]
-
-
-def unoptimized(function: Program) -> Program:
-    return jit(function, **UNOPTIMIZED)
 
 
 def lightly_optimized(function: Program) -> Program:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
@@ -39,6 +40,11 @@ def is_transformed() -> bool:
     return get_opaque_trace_state() != outermost
 
 
+def is_eager() -> bool:
+    """Whether operations run as they are called: outside `jit`, but perhaps under plain `grad`."""
+    return not (is_transformed() and isinstance(jax.lax.neg(np.float32(0)), jax.core.Tracer))
+
+
 def entry_point(function: Staged) -> Staged:
     """The function as every computation of the library runs, wherever it is called."""
     return unaware_of_batch_mesh(at_full_precision(function))
@@ -58,6 +64,11 @@ def jit(function: Staged, **cpu_options: Any) -> Staged:
         return (tuned if takes_options else usual)(*arguments, **options)
 
     return cast(Staged, call)
+
+
+def unoptimized(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit`, for a program that takes longer to compile than to run."""
+    return jit(function, **UNOPTIMIZED)
 
 
 def compiled(function: Staged, is_brief: Callable[[Any], bool] = lambda data: False) -> Staged:

@@ -20,13 +20,14 @@ class Run(eqx.Module):
     """What a solve was given.
 
     Attributes:
+        stepper: None after a solve on the host.
         start: the first state, as a function of nothing whose arrays are leaves.
         most_steps: `max_steps`, if it is a Python number.
     """
 
     problem: Problem
     solver: Solver
-    stepper: Stepper
+    stepper: Stepper | None
     key: PRNGKeyArray | None
     start: Callable[[], State]
     rtol: Scalar
@@ -39,6 +40,11 @@ class Adjoint(eqx.Module):
 
     # Whether the solve may return another point than its last.
     may_stall: ClassVar[bool] = True
+
+    @property
+    def needs_stepper(self) -> bool:
+        """Whether the solve has to run in JAX."""
+        return True
 
     def bind(self, solver: Solver, problem: Problem) -> Stepper:
         """The stepper for a solve that may be differentiated."""

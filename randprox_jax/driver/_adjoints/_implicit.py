@@ -77,6 +77,10 @@ class ImplicitAdjoint(Adjoint):
         for requirement in positive("smoothing", self.smoothing):
             requirement.enforce()
 
+    @property
+    def needs_stepper(self) -> bool:
+        return self.smoothing is not None
+
     def bind(self, solver: Solver, problem: Problem) -> Stepper:
         solver, problem = frozen((solver, problem))
         structure = Structure(problem)
@@ -84,8 +88,9 @@ class ImplicitAdjoint(Adjoint):
             newton_cost(structure) < math.inf and structure.is_piecewise
         ):
             raise ValueError(
-                "smoothing needs a real problem on one device, with at most 2048 unknowns, whose "
-                "terms are smooth or piecewise linear-quadratic, such as boxes and 1-norms."
+                "smoothing needs a real problem on one device, banded or with at most 2048 "
+                "unknowns, whose terms are smooth or piecewise linear-quadratic, such as boxes and "
+                "1-norms."
             )
         stepper = without_tangents(lambda: solver.bind(problem))
         # Under an eager `grad` the numbers are known again here, so a bad one can be named.

@@ -56,6 +56,7 @@ def _attach(solution: Solution, run: Run) -> Solution:
 
 def _replay(run: Run, steps: Index, bound: int) -> tuple[Any, ...]:
     """x, u, the objective and the state, by plain steps and the trial step that ends a solve."""
+    assert run.stepper is not None
     stepper, problem = run.stepper, run.stepper.problem
     key = jax.random.key(0) if run.key is None else run.key
 

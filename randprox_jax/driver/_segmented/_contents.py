@@ -4,6 +4,7 @@
 "recorder" are the loop's own, and give the bits of an uninterrupted solve where they still fit.
 """
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -12,7 +13,8 @@ import jax
 
 from ...checkpoint import Save, kinds
 from ._identity import is_same_version
-from ._segments import Position, Segments
+from ._on_host import AnySegments
+from ._segments import Position
 
 _COUNTS = ("steps", "prox_evaluations", "gradient_evaluations")
 
@@ -23,7 +25,7 @@ def contents(position: Position, latest: Position) -> dict[str, Any]:
     return point | _loop(position) | {"recorder": position.course.recorder}
 
 
-def restored(save: Save, segments: Segments, fresh: Position) -> Position:
+def restored(save: Save, segments: AnySegments, fresh: Position) -> Position:
     """The saved position, laid out on the devices as a fresh one is.
 
     What the save lacks of the loop's own records, such as the best point, starts afresh.
@@ -52,7 +54,7 @@ def _filled(save: Save, like: dict[str, Any]) -> dict[str, Any]:
     return eqx.combine(save.read(held), rest)
 
 
-def _from_point(save: Save, segments: Segments, position: Position) -> Position:
+def _from_point(save: Save, segments: AnySegments, position: Position) -> Position:
     x, u, counts = position.course.x, position.course.u, _counts(position)
     stored = save.read({"x": x, "u": u if _fits(save, "u", u) else None, "stats": counts})
     warnings.warn(
@@ -62,7 +64,12 @@ def _from_point(save: Save, segments: Segments, position: Position) -> Position:
         stacklevel=7,
     )
     counts = {name: stored["stats"][name].astype(own.dtype) for name, own in counts.items()}
-    return segments.restart(position, stored["x"], stored["u"], counts)
+    fresh = segments.start((stored["x"], stored["u"]), None).course
+    stats = dataclasses.replace(position.course.stats, **counts)
+    course = position.course._replace(
+        state=fresh.state, x=stored["x"], best=fresh.best, stats=stats
+    )
+    return Position(position.schedule._replace(done=counts["steps"]), course)
 
 
 def _counts(position: Position) -> dict[str, Any]:

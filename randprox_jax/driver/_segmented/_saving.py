@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
@@ -9,13 +10,13 @@ from jaxtyping import PRNGKeyArray
 from ...checkpoint import Checkpoint, CheckpointError, Folder, HeldSignals, Team
 from ...problem import Problem
 from ...solvers import Solver, State
-from .._loop import Settings
 from .._progress import Display
 from .._result import Result
 from .._solution import Solution
 from ._contents import contents, restored
 from ._identity import identity, require_owner, version
-from ._segments import Position, Segments
+from ._on_host import AnySegments
+from ._segments import Position
 from ._watching import Watch
 
 
@@ -23,30 +24,30 @@ def run_with_checkpoints(
     checkpoint: Checkpoint,
     watch: Watch,
     given: Problem,
-    problem: Problem,
     solver: Solver,
-    settings: Settings,
     key: PRNGKeyArray | None,
+    bind: Callable[[], AnySegments],
+    progress: bool,
     start: tuple[Any, Any],
     state: State | None,
 ) -> Solution:
-    """What `run_loop` returns for `solver.bind(problem)`, bit for bit.
+    """What `run_loop` returns for the segments that `bind` makes, bit for bit.
 
     The saves belong to `given`: the problem as the user stated it, before any terms were merged.
     """
-    team = Team.holding((problem, solver, start, state))
+    team = Team.holding((given, solver, start, state))
     with Folder(checkpoint, team) as folder:
         save, owner = folder.newest(), identity(given, solver, key, team)
         if save is not None:
-            require_owner(save, owner, problem.dtype)
-        segments = Segments(solver.bind(problem), settings, key)
+            require_owner(save, owner, given.dtype)
+        segments = bind()
         position = segments.start(start, state)
         if save is not None:
             position = restored(save, segments, position)
         saver = _Saver(
             folder, owner, checkpoint.every, None if save is None else save.notes["steps"]
         )
-        with Display(is_shown=settings.progress and team.is_leader) as display:
+        with Display(is_shown=progress and team.is_leader) as display:
             return segments.finish(_run(segments, position, saver, display, watch))
 
 
@@ -70,7 +71,7 @@ class _Saver:
 
 
 def _run(
-    segments: Segments, position: Position, saver: _Saver, display: Display, watch: Watch
+    segments: AnySegments, position: Position, saver: _Saver, display: Display, watch: Watch
 ) -> Position:
     team, rounds = saver.folder.team, 1
     with HeldSignals() as signals:
@@ -99,7 +100,7 @@ def _run(
             rounds = watch.rounds(rounds, seconds, team, saver.every)
 
 
-def _save_the_end(segments: Segments, before: Position, end: Position, saver: _Saver) -> None:
+def _save_the_end(segments: AnySegments, before: Position, end: Position, saver: _Saver) -> None:
     """Save the loop as it stood one round before the end.
 
     A solve that goes on from there takes that round again, under its own limit and tolerance. So it

@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._core.types import Vector
 from ...solvers import State, Stepper
 from .._loop import RUNNING, Loop, LoopState, Schedule, Settings
 from .._run import compiled_loop, prepared
@@ -81,14 +80,6 @@ class Segments(eqx.Module):
     def with_new_history(self, position: Position) -> Position:
         """The position, with its empty recorder filled as if every check had been the last."""
         return self._call(_with_new_history, position)
-
-    def restart(
-        self, position: Position, x: Vector, u: Vector | None, counts: dict[str, Array]
-    ) -> Position:
-        """The position with a new state at this point, and these statistics of the work so far."""
-        fresh = self.start((x, u), None).course
-        course = position.course._replace(state=fresh.state, x=x, best=fresh.best)
-        return _with_counts(position._replace(course=course), counts)
 
     def _call(self, action: Callable[..., Any], *arguments: Any) -> Any:
         return _with_loop(self.stepper, self.settings, self.key, action, arguments)
@@ -159,11 +150,3 @@ def _with_new_history(loop: Loop, position: Position) -> Position:
         0, schedule.check, lambda at, own: own.add(at, record), course.recorder
     )
     return Position(schedule, course._replace(recorder=recorder))
-
-
-def _with_counts(position: Position, counts: dict[str, Array]) -> Position:
-    schedule, course = position
-    stats = eqx.tree_at(
-        lambda stats: [getattr(stats, name) for name in counts], course.stats, list(counts.values())
-    )
-    return Position(schedule._replace(done=counts["steps"]), course._replace(stats=stats))

@@ -7,15 +7,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
 
 from ...checkpoint import Team
-from ...solvers import State, Stepper
-from .._loop import Settings
+from ...solvers import State
 from .._progress import Display
 from .._result import Result
 from .._solution import Solution
-from ._segments import Position, Segments, paced
+from ._on_host import AnySegments
+from ._segments import Position, paced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Watch:
         return 1 if self.callback else paced(rounds, seconds, min(longest, left))
 
     def seen(
-        self, segments: Segments, position: Position, display: Display, team: Team
+        self, segments: AnySegments, position: Position, display: Display, team: Team
     ) -> Position:
         """The position, which has ended if the callback or the time says so."""
         display.show(position.check - 1, position.course.stats.steps, position.course.excess)
@@ -50,17 +49,12 @@ class Watch:
 
 
 def run_watched(
-    watch: Watch,
-    stepper: Stepper,
-    settings: Settings,
-    key: PRNGKeyArray | None,
-    start: tuple[Any, Any],
-    state: State | None,
+    watch: Watch, segments: AnySegments, progress: bool, start: tuple[Any, Any], state: State | None
 ) -> Solution:
     """What `run_loop` returns, bit for bit, unless it is stopped. No program holds a callback."""
-    segments, team = Segments(stepper, settings, key), Team.holding((stepper, start, state))
+    team = Team.holding((segments, start, state))
     position, rounds = segments.start(start, state), 1
-    with Display(is_shown=settings.progress and team.is_leader) as display:
+    with Display(is_shown=progress and team.is_leader) as display:
         while position.is_running:
             began = time.monotonic()
             position = watch.seen(segments, segments.advance(position, rounds), display, team)

@@ -84,6 +84,10 @@ class Translated(ChangedArgument):
     def strong_convexity(self) -> Constant:
         return self.function.strong_convexity
 
+    @property
+    def constant_hessian(self) -> Operator | None:
+        return self.function.constant_hessian
+
     def as_summands(self, like: Like) -> tuple[Summand, ...]:
         def shifted(phi: Function, L: Operator) -> Summand:
             if L.matrix_kind == "identity":

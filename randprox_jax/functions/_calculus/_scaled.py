@@ -8,6 +8,7 @@ from ..._core import tree
 from ..._core.checks import Requirement, positive, require_scalar
 from ..._core.dtypes import as_inexact
 from ..._core.types import Constant, Like, Scalar, Step, Vector
+from ...operators import Operator
 from .._base import RULES, Function, Piece, Summand, full_pieces, require_function
 from .._numerics._scalar import times
 from ._argument import Dilated
@@ -57,6 +58,11 @@ class Scaled(Rule):
     @property
     def is_isotropic(self) -> bool:
         return self.function.is_isotropic
+
+    @property
+    def constant_hessian(self) -> Operator | None:
+        hessian = self.function.constant_hessian
+        return None if hessian is None else self.factor * hessian
 
     def as_summands(self, like: Like) -> tuple[Summand, ...]:
         return tuple((Scaled(phi, self.factor), L) for phi, L in self.function.as_summands(like))

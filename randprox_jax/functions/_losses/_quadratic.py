@@ -117,6 +117,10 @@ class Quadratic(Function):
         return True
 
     @property
+    def constant_hessian(self) -> Operator:
+        return self.operator
+
+    @property
     def is_bounded_below(self) -> bool:
         return False
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, ArrayLike
 
 from ..._core.checks import is_concrete
@@ -41,6 +42,13 @@ class Entries(NamedTuple):
         xp = array_module(rows, columns)
         rows, columns = xp.broadcast_arrays(xp.asarray(rows), xp.asarray(columns))
         return cls(jnp.broadcast_to(values, rows.shape).ravel(), rows.ravel(), columns.ravel())
+
+    def to_scipy(self, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+        """The matrix on the host, in float64. It must not be traced."""
+        values, rows, columns = map(np.asarray, self)
+        inside = (rows < shape[0]) & (columns < shape[1])
+        places = rows[inside], columns[inside]
+        return scipy.sparse.csr_array((values[inside].astype(float), places), shape)
 
     def adjoint(self) -> "Entries":
         return Entries(jnp.conj(self.values), self.columns, self.rows)

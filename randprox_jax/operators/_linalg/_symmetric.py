@@ -77,9 +77,14 @@ def lowest_eigenvalue_found(P: Operator) -> tuple[Constant, Constant]:
         _, upper, witness = eigenvalue_range(P)
         return witness, upper
     matrix: Any = P.to_scipy() if isinstance(P, Sparse) else np.asarray(P.matrix)
-    size, n = abs(matrix).sum(axis=1).max(), matrix.shape[0]
+    sums = abs(matrix).sum(axis=1)
+    size, n = sums.max(), int(np.count_nonzero(sums))
     if size == 0 or not np.isfinite(size):
         return size if size == 0 else size.dtype.type(np.nan), size
+    # By Gershgorin's circles a dominant diagonal settles it. Empty rows have no say.
+    if np.all(2 * matrix.diagonal().real >= sums):
+        return size, size
+    matrix = matrix if n == len(sums) else matrix[sums > 0][:, sums > 0]
     if n <= GRAM_SIZE:
         matrix = matrix.toarray() if isinstance(P, Sparse) else matrix
         try:

@@ -1,4 +1,4 @@
-"""A proximal interior-point method: Mehrotra's (1992) predictor and corrector on one factorization.
+"""A proximal interior-point method: Mehrotra's steps on the reduced Newton system, in JAX.
 
 Without pieces it is Newton's method, damped where f curves more than its Hessian says.
 """
@@ -12,16 +12,14 @@ from ..._core import dtypes, tree
 from ..._core.checks import derived
 from ..._core.derivatives import constant
 from ..._core.draws import Draw
-from ..._core.numerics import safe_divide
 from ..._core.sizes import energy
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
 from ..._core.xla.batching import either
 from ..._optimality import Barrier, Coupled, Interior, Linearized, Scales
 from ...problem import Problem, Structure, join_dual, listed_terms, multiplier
+from ._mehrotra import predictor_corrector
 from ._second_order import SecondOrder, primal_step
 
-# A step goes this share of the way to the boundary, and further as the predictor gets better.
-_LEAST_SHARE, _MOST_SHARE = 0.99, 0.9999
 # A shorter step gets nowhere.
 _SHORT = 0.02
 # After so many such steps the start was too near the boundary, and the method starts anew.
@@ -118,18 +116,7 @@ class InteriorPoint(SecondOrder):
         local = Linearized.of(barrier, point, carry.scales)
         size = constant(barrier.size(point.x, point.duals, carry.scales))
         mu, least = constant(barrier.mean(point.products)), epsilon**2 * size
-        targets, share = least, jnp.full_like(mu, _LEAST_SHARE)
-        if any(barrier.counts):
-            predictor = constant(local.direction(0 * mu, refine=False)[0])
-            length = jnp.minimum(local.longest(predictor), 1)
-            reached = constant(barrier.mean(local.moved(predictor, length).products))
-            fall = jnp.minimum(safe_divide(reached, mu), 1)
-            # The products of a step that cannot be taken would only lead the corrector astray.
-            second_order = jnp.minimum(4 * length, 1) * predictor.products
-            targets = jnp.maximum(fall**3 * mu, least) - second_order
-            share = jnp.clip(1 - fall, _LEAST_SHARE, _MOST_SHARE)
-        direction, curvature = local.direction(targets)
-        length = jnp.minimum(share * local.longest(direction), 1)
+        direction, curvature, length = predictor_corrector(local, mu, least, any(barrier.counts))
         length = local.trusted(direction.x, constant(curvature), length)
         moved = local.moved(direction, length)
         is_finite = tree.every(jnp.isfinite, moved)

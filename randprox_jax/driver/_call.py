@@ -1,0 +1,111 @@
+"""One call of `solve`, and where it runs: in one program, in segments, or on the host."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._core.checks import all_requirements, is_concrete
+from .._core.xla.staging import is_eager, is_transformed
+from .._optimality import is_newton_cheap
+from ..checkpoint import Checkpoint
+from ..problem import Problem, Structure, with_band, with_host_factor
+from ..solvers import Solver, SparseInteriorPoint, State
+from ._adjoints import Adjoint, Run
+from ._adjoints._base import frozen, without_tangents
+from ._loop import Settings
+from ._run import first_state, run_loop
+from ._segmented import (
+    AnySegments,
+    HostSegments,
+    Segments,
+    Watch,
+    run_watched,
+    run_with_checkpoints,
+)
+from ._solution import Solution
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """The checked arguments. `method` is the solver's method on the host, if it takes one."""
+
+    problem: Problem
+    solver: Solver
+    adjoint: Adjoint
+    settings: Settings
+    key: PRNGKeyArray | None
+    start: tuple[Any, Any]
+    state: State | None
+    method: SparseInteriorPoint | None = None
+
+    @classmethod
+    def of(cls, *arguments: Any) -> "Call":
+        call = cls(*arguments)
+        problem, solver, state = call.problem, call.solver, call.state
+        if (method := call._host_method()) is None:
+            return dataclasses.replace(call, problem=with_band(problem, solver.is_on_cpu(problem)))
+        start = call.start if state is None else (state.x, state.u)
+        return dataclasses.replace(call, start=start, state=None, method=method)
+
+    def run_now(self, watch: Watch, checkpoint: Checkpoint | None, given: Problem) -> Solution:
+        """Outside every transformation. Saves belong to the problem as it was `given`."""
+        solver, key, start, state = self.solver, self.key, self.start, self.state
+        settings = dataclasses.replace(self.settings, may_stop=watch.may_stop)
+
+        def segments() -> AnySegments:
+            if self.method is not None:
+                return HostSegments(self.method, settings)
+            return Segments(solver.bind(self.problem), settings, key)
+
+        rest = settings.progress, start, state
+        if checkpoint is not None:
+            return run_with_checkpoints(checkpoint, watch, given, solver, key, segments, *rest)
+        if settings.progress or watch.may_stop:
+            return run_watched(watch, segments(), *rest)
+        if self.method is not None:
+            return HostSegments(self.method, settings).run(start)
+        return run_loop(solver.bind(self.problem), settings, key, start, state)
+
+    def run_transformed(self, throw: bool) -> tuple[Solution, Run]:
+        """The solution without derivatives, and what the adjoint needs to attach them."""
+        problem, settings, key, start = self.problem, self.settings, self.key, self.start
+        if self.method is None:
+            stepper = self.adjoint.bind(self.solver, problem)
+            solution = without_tangents(lambda: run_loop(stepper, settings, key, start, self.state))
+        else:
+            stepper, plain = None, frozen(self._numbers())
+            with jax.core.eval_context():
+                for requirement in all_requirements(self.method.problem):
+                    requirement.enforce()
+                call = dataclasses.replace(self, settings=plain[0], start=plain[1])
+                solution = call.run_now(Watch(), None, problem)
+            if not is_newton_cheap(Structure(problem)):
+                problem = with_host_factor(problem)
+        return solution, Run(
+            problem=problem,
+            solver=self.solver,
+            stepper=stepper,
+            key=key,
+            start=eqx.Partial(first_state, stepper, start, self.state),
+            rtol=settings.tolerance.rtol,
+            most_steps=int(limit) if isinstance(limit := settings.max_steps, np.ndarray) else None,
+            throw=throw,
+        )
+
+    def _numbers(self) -> tuple[Any, ...]:
+        return self.settings, self.start, self.state, self.problem
+
+    def _host_method(self) -> SparseInteriorPoint | None:
+        if not is_transformed():
+            return self.solver.on_host(self.problem)
+        if not self.solver.is_automatic or self.adjoint.needs_stepper or not is_eager():
+            return None
+        # Under plain `grad` the numbers are known once their tangents are dropped.
+        if not is_concrete(plain := frozen(self._numbers())):
+            return None
+        with jax.core.eval_context():
+            return self.solver.on_host(plain[-1])
