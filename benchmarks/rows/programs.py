@@ -60,7 +60,7 @@ class Program(NamedTuple):
 
 def read(path):
     """The program in an MPS or a MAT file."""
-    return _read_mps(path) if path.suffix == ".mps" else _read_mat(path)
+    return _read_mat(path) if path.suffix == ".mat" else _read_mps(path)
 
 
 def _read_mps(path):
@@ -136,19 +136,21 @@ def mpax(tiny):
 CONTENDERS = {"randprox-jax": ours, "randprox-jax under jit": ours_under_jit, "MPAX": mpax}
 
 
-def _error(name, x):
+def error_of(program, x, optimum):
     """The relative error of the objective or of the constraints, whichever is more."""
-    P, q, A, lower, upper, bounds, offset = read(data_path(name))
+    P, q, A, lower, upper, bounds, offset = program
     objective = q @ x + offset + (0 if P is None else x @ P @ x / 2)
     violation = np.concatenate([A @ x - np.clip(A @ x, lower, upper), x - np.clip(x, *bounds)])
     size = np.max(np.concatenate([abs(A) @ abs(x), abs(x)]))
-    return max(abs(objective / OPTIMA[name] - 1), np.max(abs(violation)) / size)
+    return max(abs(objective - optimum) / (abs(optimum) or 1), np.max(abs(violation)) / size)
 
 
 def figures(seconds, answers):
     errors, first, later = {}, {}, {}
     for contender, results in answers.items():
-        errors[contender] = max(_error(name, x) for name, (x, _) in results.items())
+        errors[contender] = max(
+            error_of(read(data_path(name)), x, OPTIMA[name]) for name, (x, _) in results.items()
+        )
         times = [times for _, times in results.values()]
         first[contender] = statistics.geometric_mean(own[0] for own in times)
         later[contender] = statistics.geometric_mean(map(warm, times))
