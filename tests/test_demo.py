@@ -8,7 +8,7 @@ import pytest
 from randprox_jax.cli import main
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_demo_shows_skipping_to_save_proxes(tmp_path, capsys):
     assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
     output = capsys.readouterr().out

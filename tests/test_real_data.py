@@ -32,6 +32,7 @@ def a9a():
 CLASSIFICATION = [breast_cancer, pytest.param(a9a, marks=pytest.mark.slow)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_lasso_on_diabetes(dtype):
     A, b = load_diabetes(return_X_y=True)
@@ -83,7 +84,7 @@ def test_svm_by_sampled_rows(load, randomizer):
     assert solution.objective == pytest.approx(optimum, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "solver", [rp.PDDY(), rp.RandProx(rp.randomizers.Bernoulli(0.1))], ids=["PDDY", "Bernoulli"]
 )

@@ -65,7 +65,7 @@ def test_values_and_duals_are_those_of_clarabel(make):
     assert isinstance(problem.solver_stats.extra_stats, rp.Solution)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_options_limits_and_warm_starts():
     problem, solver = quadratic(), Solver(max_steps=1)
     with pytest.warns(UserWarning, match="inaccurate"):

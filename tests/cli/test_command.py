@@ -96,6 +96,7 @@ def test_notes_stay_off_standard_output(run, folder):
     assert ended.err == "randprox-jax: note: titled.mps: Skipped as a title: line 1.\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "code"), [(OSError(28, "No space left on device"), 2), (KeyboardInterrupt(), 130)]
 )

@@ -93,6 +93,7 @@ def check_closed_over_solves():
         np.testing.assert_allclose(x, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "check",
     [

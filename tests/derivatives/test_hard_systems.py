@@ -25,6 +25,7 @@ def project(center, levels):
     return rp.solve(problem, rp.PDDY(), throw=False)
 
 
+@pytest.mark.slow
 def test_redundant_constraints_may_move_together_but_not_apart():
     def slope(direction):
         return jax.jvp(lambda b: project(jnp.zeros(2), b).x, (jnp.array([1.0, 2]),), (direction,))
@@ -34,6 +35,7 @@ def test_redundant_constraints_may_move_together_but_not_apart():
     assert np.isnan(apart).all()
 
 
+@pytest.mark.slow
 def test_a_multiplier_that_is_not_unique_moves_as_little_as_it_can():
     def pair(center):
         solution = project(center, jnp.array([1.0, 2]))

@@ -101,6 +101,7 @@ def test_sparse_values_and_the_multiplier_in_float32():
     close(u_weight, [1, 1])
 
 
+@pytest.mark.slow
 def test_values_that_callables_and_subclasses_close_over():
     def x(numbers):
         center, mean, stretch, tilt = numbers
@@ -230,7 +231,7 @@ def test_errors_under_an_eager_gradient_are_those_of_a_plain_solve():
         rp.ImplicitAdjoint("lsmr")
 
 
-@slow
+@pytest.mark.exhaustive
 def test_memory_does_not_grow_with_the_number_of_steps():
     b = np.linspace(0, 1, 2000)
 

@@ -203,7 +203,7 @@ def test_many_rows_are_sampled_and_bad_scaling_is_handed_over():
         assert solution.state.is_early == is_early
 
 
-@slow
+@pytest.mark.exhaustive
 def test_each_member_of_a_batch_hands_over_by_itself():
     matrix, b = regression(2048, 5)
 
@@ -212,7 +212,7 @@ def test_each_member_of_a_batch_hands_over_by_itself():
         problem = models.logistic_regression(sparse, np.sign(b), 1.0)
         return rp.solve(problem, Auto(factorize=False), key=key, throw=False)
 
-    scales = np.stack([np.full(5, 0.3), np.geomspace(1e-2, 1e2, 5)])
+    scales = np.stack([np.full(5, 0.3), np.geomspace(1e-3, 1e3, 5)])
     batch = jax.vmap(solve)(scales, jax.random.split(KEY))
     assert list(batch.state.is_early) == [True, False]
     for x, columns in zip(np.array(batch.x), scales, strict=True):

@@ -36,7 +36,7 @@ def svm_by_cvxpy(A, labels, l2):
     return np.append(w.value, intercept.value)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("data", "method"),
     [(NARROW, "interior point"), pytest.param(WIDE, "dual coordinate", marks=slow)],

@@ -111,7 +111,7 @@ def test_a_coefficient_within_the_tolerance_of_its_kink_is_differentiated_as_it_
         assert_allclose(slope, np.linalg.pinv(A)[2], atol=1e-7)
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("solver", [rp.Auto(), rp.Auto(factorize=False)])
 def test_entropic_transport_in_float32_gives_sinkhorns_plan(solver):
     t = np.linspace(0, 1, 16)

@@ -180,6 +180,7 @@ class Misfit(fn.Function):
         return ((fn.SquaredNorm(center=self.b), op.as_operator(self.A)),)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "has_key"), [((30, 8), False), ((20, 2100), True)])
 def test_a_users_function_that_declares_its_facts_gets_the_rule_of_the_built_in(shape, has_key):
     A, b = jnp.asarray(random.normal(size=shape)), jnp.asarray(random.normal(size=shape[0]))

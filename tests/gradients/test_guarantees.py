@@ -76,6 +76,7 @@ def _slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "estimator", "build", "words"),
     [

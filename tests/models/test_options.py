@@ -131,7 +131,7 @@ def test_a_traced_negative_weight_is_no_success():
     assert not succeeds(REPEATS - 0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["poisson_regression", "quantile_regression"])
 def test_the_derivative_in_a_weight_of_zero_is_that_of_adding_the_sample(name):
     targets, *rest = LINEAR[name]

@@ -103,7 +103,7 @@ def test_float32_data_are_promoted():
     assert rate == pytest.approx(masked_rate(0.3, N, N), abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.optimized
 def test_check_reports_it_and_many_runs_show_it():
     solver = rp.TAMUNA(0.8, cohort=2, senders=2, gamma=GAMMA / 8)

@@ -18,7 +18,8 @@ _EF21_STEP = 1 / (WEIGHTS.max(1).mean() + _SPREAD)
 CASES = {
     "TAMUNA": (rp.TAMUNA(P, cohort=2, senders=2, gamma=GAMMA), 1 - P**2 * (3 / 4) / 2, 1.05),
     "CompressedScaffnew": (rp.CompressedScaffnew(P, senders=3, gamma=GAMMA), 1 - P**2, 1.05),
-    "LoCoDL": (rp.LoCoDL(RandK(2), P, gamma=GAMMA), 1 - P**2 * (3 / 4) / 3, 1.05),
+    # Its theorem divides by 1 + 2 omega, where a step can do no better than 1 + omega.
+    "LoCoDL": (rp.LoCoDL(RandK(2), P, gamma=GAMMA), 1 - P**2 * (3 / 4) / 3, 1.05 * 3 / 2),
     "EF21": (rp.EF21(3), 1 - _EF21_STEP * WEIGHTS.min(1).mean(), 3),
 }
 

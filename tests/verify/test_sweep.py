@@ -99,6 +99,7 @@ def test_a_batch_skips_the_prox():
     assert curves.prox_evaluations.max() <= len(calls) < 150
 
 
+@pytest.mark.slow
 def test_the_prox_count_of_proxskip_grows_as_the_root_of_kappa():
     center, kappas = np.array([3.0, -2.0, 0.2, 1.0]), np.array([1e2, 1e3, 1e4, 1e5])
 

@@ -48,6 +48,7 @@ def test_a_tight_rate_holds_and_a_gap_5_percent_larger_does_not(instance):
     assert (bolder.verdict, bolder.holds) == ("violated", False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "theorem",
     [
@@ -127,6 +128,7 @@ def _lasso_solution():
     return Point(x, A.T @ (B - A @ x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", 10.0 ** np.arange(-13, 1))
 def test_an_inaccurate_reference_never_refutes_a_true_claim(error):
     random, solver = np.random.default_rng(0), rp.ProxSkip(P, gamma=GAMMA)
@@ -138,7 +140,7 @@ def test_an_inaccurate_reference_never_refutes_a_true_claim(error):
         assert error < 1e-3 or "too inaccurate" in str(report)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("problem", "solver"),
     [
@@ -196,7 +198,7 @@ def test_a_run_that_reaches_rounding_error_is_no_violation():
     assert report.runs.fitted_rate <= report.rate
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
 @pytest.mark.parametrize(
     "solver", [rp.RandProx(Bernoulli(0.3)), rp.CoordinatePrimalDual(), rp.SDM()]
