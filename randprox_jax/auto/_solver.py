@@ -7,7 +7,7 @@ import equinox as eqx
 
 from .._core.devices import platform_of
 from .._core.xla.staging import staged
-from ..problem import Groups, Problem, like_terms, with_band
+from ..problem import Groups, Problem, like_terms
 from ..solvers import Solver, SparseInteriorPoint, Stepper
 from ._conditions import Case
 from ._on_host import sparse_method
@@ -61,11 +61,10 @@ class Auto(Solver):
         return (self.platform or platform_of(problem)) == "cpu"
 
     def on_host(self, problem: Problem) -> SparseInteriorPoint | None:
-        return sparse_method(Case(problem, False, self.factorize, self.is_on_cpu(problem)))
+        return sparse_method(problem, self.factorize) if self.is_on_cpu(problem) else None
 
     def bind(self, problem: Problem) -> Stepper:
-        is_on_cpu = self.is_on_cpu(problem)
-        return _bind(with_band(problem, is_on_cpu), bool(self.random), self.factorize, is_on_cpu)
+        return _bind(problem, bool(self.random), self.factorize, self.is_on_cpu(problem))
 
 
 @staged

@@ -16,6 +16,7 @@ from ..problem import Problem, Structure, with_band, with_host_factor
 from ..solvers import Solver, SparseInteriorPoint, State
 from ._adjoints import Adjoint, Run
 from ._adjoints._base import frozen, without_tangents
+from ._adjoints._conditions import may_close_over_arrays
 from ._loop import Settings
 from ._run import first_state, run_loop
 from ._segmented import (
@@ -105,7 +106,7 @@ class Call:
         if not self.solver.is_automatic or self.adjoint.needs_stepper or not is_eager():
             return None
         # Under plain `grad` the numbers are known once their tangents are dropped.
-        if not is_concrete(plain := frozen(self._numbers())):
+        if not is_concrete(plain := frozen(self._numbers())) or may_close_over_arrays(self.problem):
             return None
         with jax.core.eval_context():
             return self.solver.on_host(plain[-1])

@@ -1,5 +1,6 @@
 """Where the Newton system of a problem has its nonzeros, and how that lets it be factorized."""
 
+import itertools
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from ..functions import Function
 from ..operators import Entries, Identity, Operator
 from ._blocks import listed_terms
 from ._problem import Problem
+from ._spaces import by_types
 from ._structure import Structure
 
 # Up to this many unknowns a dense factor costs as little.
@@ -59,13 +61,18 @@ def with_band(problem: Problem, is_on_cpu: bool) -> Problem:
     """The problem, which knows its `Band` if it has one and its patterns are not traced."""
     if problem.layout is not None or tree.size(problem.like) <= _FEW_UNKNOWNS:
         return problem
-    band = _band(problem, is_on_cpu) if _lists_nonzeros(problem) else None
+    band = _band(problem, is_on_cpu) if _can_list(problem) else None
     return problem if band is None else problem.with_layout(band)
 
 
 def with_host_factor(problem: Problem) -> Problem:
     """The problem, marked as `Scattered` if its terms can list their nonzeros."""
-    return problem.with_layout(Scattered()) if _lists_nonzeros(problem) else problem
+    return problem.with_layout(Scattered()) if _can_list(problem) else problem
+
+
+def is_sparse(K: Operator | None) -> bool:
+    """Whether it is an operator with few entries in a row, and more than a diagonal."""
+    return K is not None and K.matrix_kind in ("sparse", "differences")
 
 
 def _coupled(problem: Problem) -> list[tuple[Function, Operator]]:
@@ -78,14 +85,19 @@ def _coupled(problem: Problem) -> list[tuple[Function, Operator]]:
     ]
 
 
+def _can_list(problem: Problem) -> bool:
+    return by_types(_lists_nonzeros, problem) and not is_spread(problem)
+
+
 def _lists_nonzeros(problem: Problem) -> bool:
     def lists(phi: Function, K: Operator) -> bool:
         hessian = phi.constant_hessian
         return K.has_entries and (phi.is_separable if hessian is None else hessian.has_entries)
 
-    structure = Structure(problem)
-    is_plain = all(lists(*pair) for pair in _coupled(problem)) and not structure.is_local
-    return is_plain and structure.is_real and not is_spread(problem)
+    structure, coupled = Structure(problem), _coupled(problem)
+    operators = [(K, phi.constant_hessian) for phi, K in coupled]
+    is_plain = all(lists(*pair) for pair in coupled) and not structure.is_local
+    return is_plain and structure.is_real and any(map(is_sparse, itertools.chain(*operators)))
 
 
 def _band(problem: Problem, is_on_cpu: bool) -> Band | None:
@@ -98,7 +110,7 @@ def _band(problem: Problem, is_on_cpu: bool) -> Band | None:
     left, right, rows = factors
     # The whole product is formed only if a sample of its rows is sparse.
     sample = left[:, :: max(1, n // _SAMPLES)].T @ right
-    if rows > MOST_DENSE or np.sum(np.diff(sample.tocsr().indptr) > 2 * widest + 1) > MOST_DENSE:
+    if np.sum(np.diff(sample.tocsr().indptr) > 2 * widest + 1) > MOST_DENSE:
         return None
     graph = (left.T @ right).tocsr()
     is_dense = np.diff(graph.indptr) > 2 * widest + 1
@@ -127,7 +139,7 @@ def _patterns(
     """Two matrices L and R, for which L'R has the pattern; and the rows that they leave out."""
     like, n, coupled = problem.like, tree.size(problem.like), _coupled(problem)
     operators = [(K, phi.constant_hessian) for phi, K in coupled]
-    if not coupled or count_numbers(operators) > 2 * (longest + MOST_DENSE) * n:
+    if count_numbers(operators) > 2 * (longest + MOST_DENSE) * n:
         return None
     found: list[list[Entries]] = []
 
@@ -140,18 +152,19 @@ def _patterns(
     jax.eval_shape(listed)
     if not is_concrete(found):
         return None
-    lefts, rights, rows = [], [], 0
-    for (K, _), (entries, *hessian) in zip(operators, found, strict=True):
-        height = tree.size(K.image(like))
-        left = right = _pattern(entries, (height, n))
-        if hessian:
-            right = _pattern(hessian[0], (height, height)) @ left
-        else:
-            is_short = left.sum(axis=1) <= longest
-            left = right = left[is_short]
-            rows += height - int(np.count_nonzero(is_short))
-        lefts.append(left)
-        rights.append(right)
+    heights = [tree.size(K.image(like)) for K, _ in operators]
+    are_long = [
+        (np.bincount(own[0].rows.clip(max=height), minlength=height)[:height] > longest)
+        & (len(own) == 1)
+        for own, height in zip(found, heights, strict=True)
+    ]
+    if (rows := sum(int(np.sum(own)) for own in are_long)) > MOST_DENSE:
+        return None
+    lefts, rights = [], []
+    for (entries, *hessian), is_long in zip(found, are_long, strict=True):
+        height = len(is_long)
+        lefts.append(_pattern(entries, (height, n))[~is_long])
+        rights.append(_pattern(hessian[0], (height, height)) @ lefts[-1] if hessian else lefts[-1])
     return scipy.sparse.vstack(lefts, "csr"), scipy.sparse.vstack(rights, "csr"), rows
 
 

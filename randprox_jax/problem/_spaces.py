@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -75,6 +75,16 @@ def outline_of(value: Any) -> tuple[Any, tuple[Any, ...]]:
     leaves, structure = jax.tree.flatten(value)
     described = (jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
     return structure, tuple(described)
+
+
+def by_types(question: Callable[..., bool], value: Any) -> bool:
+    """question(value), if types and shapes decide it. It is remembered, and runs nothing."""
+    return _answer(question, *outline_of(value))
+
+
+@functools.lru_cache(maxsize=64)
+def _answer(question: Any, structure: Any, outline: tuple[Any, ...]) -> bool:
+    return eqx.filter_eval_shape(question, structure.unflatten(outline))
 
 
 def _with_entry_type(like: Like, dtype: np.dtype) -> Like:

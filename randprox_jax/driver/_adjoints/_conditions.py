@@ -53,7 +53,7 @@ class Conditions(eqx.Module):
     @classmethod
     def of(cls, problem: Problem) -> "Conditions":
         w, one = problem.start(), jnp.ones((), problem.dtype)
-        is_open = _may_close_over_arrays(problem)
+        is_open = may_close_over_arrays(problem)
 
         def bound(function: Callable[..., Any], *examples: Any) -> Any:
             if is_open:
@@ -178,14 +178,14 @@ class Conditions(eqx.Module):
         return inverse, transposed
 
 
-def _may_close_over_arrays(node: Any) -> bool:
+def may_close_over_arrays(node: Any) -> bool:
     """Whether it holds code of the user's, in which arrays can hide from JAX."""
     if eqx.is_array_like(node) or node is None:
         return False
     is_own = type(node).__module__.startswith("randprox_jax.") and not isinstance(node, Terms)
     if not (is_own or type(node) in (tuple, list, dict)) or jax.tree_util.all_leaves([node]):
         return True
-    return any(map(_may_close_over_arrays, jax.tree_util.flatten_one_level(node)[0]))
+    return any(map(may_close_over_arrays, jax.tree_util.flatten_one_level(node)[0]))
 
 
 def _field(problem: Problem, w: Pair) -> Pair:
