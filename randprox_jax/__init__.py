@@ -1,18 +1,10 @@
 """Randomized proximal splitting in JAX: minimize f(x) + g(x) + h(Kx)."""
 
-from . import (
-    distributed,
-    functions,
-    gradients,
-    io,
-    layers,
-    models,
-    operators,
-    optimizers,
-    plot,
-    randomizers,
-    verify,
-)
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from . import functions, gradients, models, operators, randomizers
 from .auto import Auto
 from .checkpoint import Checkpoint, CheckpointError
 from .driver import ImplicitAdjoint, Result, Solution, SolveError, UnrolledAdjoint, solve
@@ -62,6 +54,9 @@ from .solvers import (
     Stepper,
     Work,
 )
+
+if TYPE_CHECKING:
+    from . import distributed, io, layers, optimizers, plot, verify
 
 __all__ = [
     "ADMM",
@@ -129,3 +124,14 @@ __all__ = [
     "solve",
     "verify",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The modules that no solve needs are loaded on first use."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f".{name}", __name__)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -5,12 +5,15 @@ import sys
 
 SCRIPT = """
 import sys, jax, jax._src.xla_bridge as bridge
-import equinox, lineax, optax
+import equinox
 before = dict(jax.config.values)
-import randprox_jax, randprox_jax.cli
+import randprox_jax
+assert "randprox_jax.verify" not in sys.modules and "verify" in dir(randprox_jax)
+assert randprox_jax.verify.check
+import randprox_jax.cli
 assert not bridge.backends_are_initialized()
 assert {name: jax.config.values[name] for name in before} == before
-assert not {"matplotlib", "sklearn", "cvxpy"} & set(sys.modules)
+assert not {"matplotlib", "sklearn", "cvxpy", "optax", "lineax", "qdldl"} & set(sys.modules)
 """
 
 

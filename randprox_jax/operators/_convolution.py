@@ -6,7 +6,6 @@ from typing import Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact
 
@@ -131,7 +130,9 @@ def _convolve(kernel: Array, x: Array, padding: Padding, periodic: bool) -> Arra
     if periodic:
         return jnp.roll(_circular(kernel, x, shape), [-at for at in starts], range(kernel.ndim))
     full = (n + k - 1 for n, k in zip(x.shape, kernel.shape, strict=False))
-    periods = tuple(scipy.fft.next_fast_len(n, real=True) for n in full)
+    from scipy.fft import next_fast_len
+
+    periods = tuple(next_fast_len(n, real=True) for n in full)
     return _crop(_circular(kernel, x, periods), starts, shape)
 
 

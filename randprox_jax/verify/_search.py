@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
@@ -65,6 +64,8 @@ def search(
     key: PRNGKeyArray,
 ) -> State:
     """The states that Adam reaches from `starts`, and after them those of `others` as they are."""
+    import optax
+
     optimizer = optax.adam(optax.exponential_decay(_FIRST_STEP, _ITERATIONS, _LAST_SHARE), b2=0.9)
 
     def loss(at: Polar, drawn: Outcomes) -> Scalar:

@@ -3,12 +3,11 @@
 import dataclasses
 import math
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
@@ -27,6 +26,9 @@ from ._base import Adjoint, Run, frozen, without_tangents
 from ._conditions import Conditions, Steps
 from ._system import Factorized, Pair, System, refused
 from ._undefined import jvp_unless_failed, replayed, undefined
+
+if TYPE_CHECKING:
+    import lineax as lx
 
 # Where units differ less than this, the shortest of many derivatives is that in the user's own.
 _EVEN = 32
@@ -51,18 +53,18 @@ class ImplicitAdjoint(Adjoint):
             gradient. The terms must be smooth or piecewise linear-quadratic.
     """
 
-    linear_solver: lx.AbstractLinearSolver | None
+    linear_solver: "lx.AbstractLinearSolver | None"
     max_steps: int = eqx.field(static=True)
     smoothing: Scalar | None
 
     def __init__(
         self,
-        linear_solver: lx.AbstractLinearSolver | None = None,
+        linear_solver: "lx.AbstractLinearSolver | None" = None,
         max_steps: int = 100_000,
         *,
         smoothing: ArrayLike = 0,
     ):
-        if not isinstance(linear_solver, lx.AbstractLinearSolver | None):
+        if linear_solver is not None and not _is_lineax_solver(linear_solver):
             raise TypeError(
                 f"linear_solver must be a Lineax solver such as `lineax.SVD()`, "
                 f"got {linear_solver!r:.60}"
@@ -101,6 +103,12 @@ class ImplicitAdjoint(Adjoint):
 
     def attach(self, solution: Solution, run: Run) -> Solution:
         return _attach(self, solution, run)
+
+
+def _is_lineax_solver(value: Any) -> bool:
+    import lineax as lx
+
+    return isinstance(value, lx.AbstractLinearSolver)
 
 
 class _Point(eqx.Module):

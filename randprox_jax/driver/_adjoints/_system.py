@@ -19,13 +19,12 @@ the solution that moves least.
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
@@ -35,6 +34,9 @@ from ..._core.numerics import safe_divide
 from ..._core.types import Flag, Index, Scalar, Vector
 from ..._optimality import TRUSTED, refined
 from ._minres import minres
+
+if TYPE_CHECKING:
+    import lineax as lx
 
 Pair: TypeAlias = tuple[Vector, Vector]
 """(x, u), with real leaves."""
@@ -85,7 +87,7 @@ class System:
     prox: Map
     field: Map
     rtol: Scalar
-    solver: lx.AbstractLinearSolver | None
+    solver: "lx.AbstractLinearSolver | None"
     max_steps: int
     throw: bool
     factorized: Factorized | None
@@ -118,6 +120,8 @@ class System:
 
     def _checked_solve(self, apply: Map, r: Pair, is_transposed: bool) -> Pair:
         """w, if its residual is small and its error is estimated to be; else an error or NaN."""
+        import lineax as lx
+
         epsilon, factorized = dtypes.epsilon(r), self.factorized
         weights = self._weights(r) if factorized is None else factorized.weights
         unit = tree.norm(tree.scale(weights, r))

@@ -5,8 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 from jaxtyping import Array
 
 from ..._core import tree
@@ -94,12 +92,14 @@ def lowest_eigenvalue_found(P: Operator) -> tuple[Constant, Constant]:
         except np.linalg.LinAlgError:
             return np.linalg.eigvalsh(matrix)[0], size
         return size, size
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
     # The shift makes the lowest eigenvalue the largest, and the tolerance relative to |P|.
-    shifted = scipy.sparse.linalg.LinearOperator(
+    shifted = LinearOperator(
         matrix.shape, lambda x: 2 * x - matrix @ x / size, dtype=np.result_type(matrix.dtype, float)
     )
     start = np.random.default_rng(0).normal(size=n)
-    top = scipy.sparse.linalg.eigsh(shifted, 1, v0=start, tol=1e-3, return_eigenvectors=False)
+    top = eigsh(shifted, 1, v0=start, tol=1e-3, return_eigenvectors=False)
     return size.dtype.type((2 - top[0]) * size), size
 
 
