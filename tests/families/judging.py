@@ -16,6 +16,7 @@ from tests.families.instances import FAMILIES
 
 PROMISE = {np.float32: 1e-3, np.float64: 1e-6}
 TIGHT = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+NEVER_INFEASIBLE = {"tol_infeas_abs": 1e-30, "tol_infeas_rel": 1e-30}
 
 
 class Reference:
@@ -42,12 +43,13 @@ class Reference:
         self.change.value = change
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            for options in (TIGHT, {}, {"equilibrate_enable": False}):
+            for options in (TIGHT, {}, {"equilibrate_enable": False}, NEVER_INFEASIBLE):
                 try:
                     problem.solve(cp.CLARABEL, **options)
-                    return self.x.value, problem.value
                 except cp.SolverError:
                     continue
+                if self.x.value is not None:
+                    return self.x.value, problem.value
         raise AssertionError("Clarabel failed")
 
     def objective(self, x):
