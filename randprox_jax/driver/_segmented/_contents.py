@@ -5,12 +5,12 @@
 """
 
 import dataclasses
-import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
 
+from ..._core.warning import warn
 from ...checkpoint import Save, kinds
 from ._identity import is_same_version
 from ._on_host import AnySegments
@@ -57,11 +57,10 @@ def _filled(save: Save, like: dict[str, Any]) -> dict[str, Any]:
 def _from_point(save: Save, segments: AnySegments, position: Position) -> Position:
     x, u, counts = position.course.x, position.course.u, _counts(position)
     stored = save.read({"x": x, "u": u if _fits(save, "u", u) else None, "stats": counts})
-    warnings.warn(
+    warn(
         f"The checkpoint {save.path}, from version {save.notes['version']}, holds the solver's "
         f"state in another form. The solve goes on from its x and u at step "
-        f"{save.notes['steps']:,}, but not exactly as it would have.",
-        stacklevel=7,
+        f"{save.notes['steps']:,}, but not exactly as it would have."
     )
     counts = {name: stored["stats"][name].astype(own.dtype) for name, own in counts.items()}
     fresh = segments.start((stored["x"], stored["u"]), None).course

@@ -1,12 +1,12 @@
 """Running segments, and saving between them on time or on a signal."""
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from ..._core.warning import warn
 from ...checkpoint import Checkpoint, CheckpointError, Folder, HeldSignals, Team
 from ...problem import Problem
 from ...solvers import Solver, State
@@ -117,4 +117,4 @@ def _save_the_end(segments: AnySegments, before: Position, end: Position, saver:
     try:
         saver.save(before, end if is_usable else before)
     except CheckpointError as error:
-        warnings.warn(f"The solve has ended, but its end was not saved. {error}", stacklevel=7)
+        warn(f"The solve has ended, but its end was not saved. {error}")
