@@ -12,7 +12,7 @@ from .._core.types import Flag, Index, Scalar, Step, Vector
 from ..operators import weighted
 from ..problem import Problem
 from ._factors import Factor
-from ._lagrangian import Lagrangian
+from ._lagrangian import Lagrangian, PerTerm
 from ._multipliers import Iterate
 from ._splitting import Scales
 
@@ -27,6 +27,7 @@ class Settled(NamedTuple):
     """A solution (x, u), a subgradient of g there, and the Newton system that it ended with.
 
     Attributes:
+        drift: how far the last step moved u.
         steps: gamma and tau in the problem's own scales.
         penalty: the factor on tau and on 1 / gamma in the system.
         is_settled: whether the point is known at least as well as the solve's tolerance asks.
@@ -35,6 +36,7 @@ class Settled(NamedTuple):
     x: Vector
     u: Vector
     subgradient: Vector
+    drift: Vector
     steps: tuple[Step, Step]
     penalty: Scalar
     factor: Factor
@@ -46,6 +48,7 @@ class _Progress(NamedTuple):
     """A full step is neither cut nor damped. An exact one also crosses no kink, and moves no u."""
 
     iterate: Iterate
+    anchors: PerTerm
     penalty: Scalar
     factor: Factor
     is_singular: Flag
@@ -86,6 +89,7 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
         assert move.factor is not None
         return _Progress(
             iterate,
+            at.iterate.anchors,
             penalty,
             move.factor,
             move.is_singular,
@@ -102,6 +106,7 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
 
     first = _Progress(
         start,
+        start.anchors,
         start.penalty,
         jax.tree.map(jnp.zeros_like, jax.eval_shape(factor)),
         jnp.array(False),
@@ -122,6 +127,7 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
         x=end.iterate.x,
         u=lagrangian.dual(problem, slopes, jax.tree.map(jnp.zeros_like, u)),
         subgradient=slopes[of_g],
+        drift=lagrangian.dual(problem, tree.subtract(slopes, end.anchors), tree.zeros(u)),
         steps=(tree.reciprocal(scales.steps[of_g]), tau),
         penalty=end.penalty,
         factor=end.factor,

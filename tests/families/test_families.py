@@ -43,6 +43,12 @@ def test_an_offset_does_not_hide_a_wrong_support_from_the_derivative():
 
 
 @pytest.mark.exhaustive
+def test_a_kink_of_three_ulps_is_found_by_the_derivative():
+    counts = tally(judged("trend filter with an offset", np.float32, [2081], 400))
+    assert (counts["compared"], counts["wrong"]) == (1, 0)
+
+
+@pytest.mark.exhaustive
 def test_the_last_digits_of_x_do_not_stall_a_solve():
     seeds = 1011, 1028, 1054, 1057
     outcomes = judged("logistic regression on raw columns", np.float32, seeds, 8, False)

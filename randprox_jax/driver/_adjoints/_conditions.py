@@ -8,13 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..._core import dtypes, tree
+from ..._core.flat import flat
 from ..._core.numerics import safe_divide
 from ..._core.sizes import energy
 from ..._core.types import Flag, Index, Scalar, Step, Vector
-from ..._optimality import Settled, is_newton_worthwhile, settle
+from ..._optimality import Settled, is_newton_worthwhile, refined, settle
 from ...functions import Function, Terms
 from ...problem import Problem, Structure
 from ._minres import minres
@@ -42,6 +44,7 @@ class Conditions(eqx.Module):
             enter. Its partial derivative in the problem is the derivative of the optimal value.
         convexity: the strong convexity of g, where there is no `settle`.
         settle: x, u, rtol -> the `Settled` point; None where the Newton system is not factorized.
+        has_kinks: whether h has.
     """
 
     field: Callable[[Pair], Pair]
@@ -49,6 +52,7 @@ class Conditions(eqx.Module):
     value: Callable[[Pair, Vector, Steps], Scalar]
     convexity: Scalar | None
     settle: Callable[[Vector, Vector, Scalar], Settled] | None
+    has_kinks: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, problem: Problem) -> "Conditions":
@@ -72,6 +76,7 @@ class Conditions(eqx.Module):
             bound(_value, w, w[0], steps),
             None if settling else lax.stop_gradient(one * problem.g.strong_convexity),
             settling,
+            not problem.h.is_smooth,
         )
 
     def multiplier(self, x: Vector, v: Vector, zero: Vector, rtol: Scalar) -> tuple[Vector, Flag]:
@@ -142,6 +147,34 @@ class Conditions(eqx.Module):
         parts = zip(errors(exact), errors(plain), tree.subtract(exact, plain), strict=True)
         x, u = (tree.where(new < old, change, tree.zeros(change)) for new, old, change in parts)
         return x, u
+
+    def rest_of_the_way(self, settled: Settled, correction: Pair) -> Pair:
+        """What the argument of the proxes would still gain, were u to go on drifting to its end.
+
+        With the small penalty that float32 allows, u creeps where constraints nearly depend on each
+        other, as along a long straight piece of a trend. It may be on its way across a kink.
+        """
+        w, steps = (settled.x, settled.u), Steps(*settled.steps)
+        units = jax.tree.map(jnp.sqrt, tuple(steps))
+        slopes, field = jax.linearize(self.field, w)
+        ahead = tree.subtract_scaled(tree.add(w, correction), tuple(steps), slopes)
+        _, prox = jax.linearize(lambda v: self.prox(v, steps), ahead)
+        residual = tree.zeros(w[0]), tree.divide(settled.drift, settled.penalty)
+        r, unflatten = ravel_pytree(tree.divide(residual, units))
+
+        def forward(v: Pair) -> Pair:
+            return tree.subtract_scaled(v, tuple(steps), field(v))
+
+        def in_units(linear_map: Map) -> Callable[[Array], Array]:
+            return lambda z: flat(tree.divide(linear_map(tree.scale(units, unflatten(z))), units))
+
+        conditions = in_units(lambda v: tree.subtract(v, prox(forward(v))))
+        answer = refined(conditions, in_units(self.inverses(settled, field)[0]), r)
+        move = tree.scale(units, unflatten(answer.w))
+        # Where constraints do depend on each other, the drift is rounding and has no end.
+        has_end = (answer.error < 0.1) & (tree.norm(answer.residual) < tree.norm(r) / 2)
+        has_end &= tree.norm(answer.w) < 0.05 * tree.norm(tree.divide(w[1], units[1]))
+        return tree.where(has_end, tree.conform(forward(move), w), tree.zeros(w))
 
     def inverses(self, settled: Settled, field: Map) -> tuple[Map, Map]:
         """About the inverse of the linearized conditions, and of their transpose.

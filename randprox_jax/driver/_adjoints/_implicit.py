@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from ..._core import tree
+from ..._core import dtypes, tree
 from ..._core.checks import all_requirements, is_concrete, positive, require_count, require_scalar
 from ..._core.dtypes import as_inexact
 from ..._core.precision import at_full_precision
@@ -138,6 +138,8 @@ class _Point(eqx.Module):
             # The subgradient that settling found has digits that the gradient of f has lost.
             left = tree.add(conditions.field((settled.x, settled.u))[0], settled.subgradient)
             correction = tree.scale(steps.gamma, left), tree.zeros(u)
+            if dtypes.precision(u) == jnp.float32 and conditions.has_kinks:
+                correction = tree.add(correction, conditions.rest_of_the_way(settled, correction))
             return dataclasses.replace(
                 self, u=u, steps=steps, correction=correction, settled=settled
             )
