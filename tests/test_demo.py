@@ -25,7 +25,7 @@ def test_the_demo_shows_skipping_to_save_proxes(tmp_path, capsys):
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_demo_needs_no_extra(tmp_path, capsys, monkeypatch):
     for extra in ("matplotlib", "sklearn", "highspy", "orbax"):
         for name in [extra, *(name for name in sys.modules if name.startswith(f"{extra}."))]:

@@ -43,7 +43,7 @@ def test_lasso_on_diabetes(dtype):
     assert ((x == 0) == (peer == 0)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("load", CLASSIFICATION)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_logistic_regression_by_sampled_rows(load, dtype):

@@ -6,7 +6,7 @@ import pytest
 from randprox_jax.cli import _selftest
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_this_device_passes(run):
     result = run("selftest")
     assert (result.code, result.err) == (0, "")

@@ -40,6 +40,7 @@ def test_entropy_on_the_simplex_gives_the_derivative_of_softmax():
     )
 
 
+@pytest.mark.slow
 def test_a_logistic_loss_with_a_kink():
     def x(a):
         return solve(rp.Problem(fn.Logistic(1.0), fn.L1Norm(a), like=())).x
@@ -58,7 +59,7 @@ def test_a_vertex_stands_still_and_the_interior_moves():
     close(interior, np.eye(3) - 1 / 3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("outer", "inner"),
     [
@@ -175,6 +176,7 @@ def test_a_method_that_keeps_no_multiplier():
     close(quick_jit(jax.jacfwd(answer))(2.0), [-1 / 8, -1 / 8, -1 / 16])
 
 
+@pytest.mark.slow
 def test_a_failed_member_counts_for_nothing_if_masked_and_for_nan_if_not():
     def loss(weight, b, keeps_all):
         solution = jax.vmap(lambda b: denoise(b, weight, throw=False))(b)

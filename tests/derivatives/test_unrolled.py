@@ -39,7 +39,8 @@ def by_hand(numbers):
     return jnp.concatenate([x, x - gamma * (curvature * (x - B) + u)])
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
 def test_the_step_the_problem_a_closure_and_the_start(mode):
     numbers = jnp.array([[0.3, 0.5, 1.0, 2.0], [0.1, 0.2, 1.5, -1.0], [0.3, -1.0, 1.0, 2.0]])
     actual = quick_jit(jax.vmap(mode(unrolled)))(numbers)

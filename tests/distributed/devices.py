@@ -3,6 +3,8 @@
 import functools
 import importlib
 import multiprocessing
+import os
+import threading
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
@@ -23,7 +25,14 @@ def _worker():
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), initializer=_start)
 
 
+def _end_with_parent():
+    """pytest may kill a worker that is slow to exit, which would leave this process waiting."""
+    multiprocessing.parent_process().join()
+    os._exit(0)
+
+
 def _start():
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4)
     importlib.import_module("tests.conftest")

@@ -36,6 +36,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_rounds_are_the_heads_of_the_coin_and_the_checks():
     problem = rp.Problem(f=fn.SquaredNorm(center=np.eye(3, 5)), h=fn.Consensus())
     solver, key = rp.RandProxFL(Chain(Bernoulli(0.3), RandK(2))), jax.random.key(0)

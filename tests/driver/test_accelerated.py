@@ -33,6 +33,7 @@ def smoothed(signal, weight):
     return signal - D.T @ u
 
 
+@pytest.mark.slow
 def test_an_image_takes_few_steps_at_any_scale():
     for factor in (1e-6, 1.0, 1e6):
         problem = times(factor, models.tv_denoising(IMAGE, 0.1))

@@ -260,6 +260,7 @@ def test_minimum_variance_with_fewer_observations_than_assets():
     assert abs(rp.solve(problem, max_steps=2000).objective) < 1e-18
 
 
+@pytest.mark.slow
 def test_a_huber_loss_as_f_whose_threshold_is_far_below_the_residuals():
     matrix, target = regression(60, 12)
     matrix, target, x = matrix + 10, 1e4 * target, cp.Variable(12)

@@ -193,6 +193,7 @@ def test_undrawn_terms_are_not_evaluated_in_a_batch():
     np.testing.assert_allclose(states.x[3], alone.x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_complex_and_pytree_unknowns():
     center = {"a": np.array([3 + 4j]), "b": np.array([[-0.5j]])}
     solution = rp.solve(rp.Problem(f=fn.SquaredNorm(center=center), h=fn.L1Norm()), rp.PDDY())

@@ -139,7 +139,8 @@ def test_a_long_projection_with_a_budget():
     assert_allclose(x[-9:], [5, 1, 7, 1, 0, 1, 11, 1, 13], atol=1e-3)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=slow)])
+@slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_an_exponential_with_a_large_count(dtype):
     @jax.jit
     def solve(y):
@@ -173,7 +174,8 @@ def unbounded_ray(random):
     return B.T @ B, -q * np.sign(q @ d), -G * np.sign(G @ d)[:, None], np.ones(12)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=slow)])
+@slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_programs_without_a_solution_are_named(dtype):
     @jax.jit
     def solve(P, q, G, h):
@@ -187,7 +189,7 @@ def test_programs_without_a_solution_are_named(dtype):
         assert max(steps for _, steps in found) < 100
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_cones_without_a_solution_are_named(dtype):
     @jax.jit
@@ -207,6 +209,7 @@ def test_cones_without_a_solution_are_named(dtype):
             assert solve(*(own.astype(dtype) for own in data)) == result, (seed, result)
 
 
+@slow
 def test_a_solve_stalls_soon_with_its_best_point_and_does_not_hold_up_its_batch():
     A, b = years(0)
 

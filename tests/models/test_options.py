@@ -177,6 +177,7 @@ def test_a_fused_lasso_with_one_column_is_a_lasso():
     assert_allclose(x, [np.sign(a @ B) * (abs(a @ B) - 0.01) / (a @ a)], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_program_without_rows():
     for rows in (A[:0], scipy.sparse.csr_array((0, 4)), []):
         problem = models.linear_program(W, rows, [], None, bounds=(-1, 2))

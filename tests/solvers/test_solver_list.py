@@ -83,10 +83,10 @@ def test_every_solver_is_listed():
 
 
 def tier(number, position, count):
-    """CI takes one problem for each solver, in turn. For every third solver it is quick."""
+    """CI takes one problem for each solver, in turn. For every sixth solver it is quick."""
     if position != 2 * number % count:
         return [pytest.mark.exhaustive]
-    return [pytest.mark.slow] if number % 3 else []
+    return [pytest.mark.slow] if number % 6 else []
 
 
 CASES = [
@@ -106,7 +106,7 @@ def test_reaches_the_known_answer(name, problem):
     assert_solves(SOLVERS[name][0], problem)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", SOLVERS)
 def test_advance_is_apply(name):
     solver, (problem, *_) = SOLVERS[name]
