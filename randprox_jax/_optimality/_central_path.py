@@ -81,7 +81,7 @@ def central_pair(
         return ravel_pytree((dx, jnp.where(fixed.is_free, du, sigma * of_u)))[0] / units
 
     def solve(apply: Callable[[Array], Array], r: Array) -> Array:
-        answer = refined(apply, invert, r, 64 * most * dtypes.epsilon(r))
+        answer = refined(apply, invert, r, most)
         return check(answer.w, ~(answer.error <= TRUSTED) & jnp.any(r != 0))
 
     def tangent_solve(apply: Callable[[Array], Array], r: Array) -> Array:

@@ -29,14 +29,19 @@ class Refined(NamedTuple):
 
 
 def refined(
-    apply: Callable[[Flat], Flat], invert: Callable[[Flat], Flat], r: Flat, flattest: float = 0.0
+    apply: Callable[[Flat], Flat],
+    invert: Callable[[Flat], Flat],
+    r: Flat,
+    penalty: Scalar | float = 0.0,
 ) -> Refined:
     """Iterative refinement on the true residual, so that a correction measures the error before it.
 
     Each correction is found by conjugate residuals, which repair the few directions that `invert`
-    gets wrong. One that the two maps shrink to less than `flattest` counts as a null direction.
+    gets wrong. Along dependent constraints it multiplies rounding by its `penalty`. No correction
+    removes that, and one that tried would only spoil w.
     """
     epsilon = dtypes.epsilon(r)
+    noise = jnp.minimum(4 * epsilon * penalty, TRUSTED / 4) * tree.norm(r)
 
     def is_running(at: Refined) -> Flag:
         return (at.error > epsilon**0.5) & (at.rounds < _ROUNDS)
@@ -45,7 +50,9 @@ def refined(
         residual = r - apply(at.w)
         # A later correction needs only its first digits.
         share = jnp.where(at.rounds == 0, epsilon**0.6, 0.01)
-        change = _conjugate_residuals(lambda w: invert(apply(w)), invert(residual), share, flattest)
+        rough = invert(residual)
+        share = jnp.maximum(share, safe_divide(noise, tree.norm(rough)) * (at.rounds > 0))
+        change = _conjugate_residuals(lambda w: invert(apply(w)), rough, share)
         w = at.w + change
         error = safe_divide(tree.norm(change), tree.norm(w))
         has_stalled = (at.rounds > 1) & ~(error < at.error / 2)
@@ -55,9 +62,7 @@ def refined(
     return lax.while_loop(is_running, correct, start)
 
 
-def _conjugate_residuals(
-    apply: Callable[[Flat], Flat], b: Flat, share: Scalar, flattest: float
-) -> Flat:
+def _conjugate_residuals(apply: Callable[[Flat], Flat], b: Flat, share: Scalar) -> Flat:
     """The y of a Krylov space with the least |b - Ay|, once that is a share of |b|."""
     unit = tree.norm(b)
 
@@ -70,8 +75,7 @@ def _conjugate_residuals(
         pair -= jnp.tensordot(
             product(kept[:, 1], pair[1]), kept, 1, precision=lax.Precision.HIGHEST
         )
-        size = tree.norm(pair[1])
-        pair *= safe_divide(1, size) * (~(size < flattest * tree.norm(pair[0])) if flattest else 1)
+        pair *= safe_divide(1, tree.norm(pair[1]))
         length = tree.inner(left, pair[1])
         return number + 1, y + length * pair[0], left - length * pair[1], kept.at[number].set(pair)
 

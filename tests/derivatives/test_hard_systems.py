@@ -98,3 +98,17 @@ def test_more_rows_than_columns_all_at_their_kink_hold_x_at_zero():
 
     for leaf in jax.tree.leaves(quick_jit(jax.value_and_grad(total, (0, 1)))(A[:20], B)):
         assert_allclose(leaf, 0, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_runs_that_a_box_clips_have_dependent_constraints_and_still_a_gradient():
+    def loss(signal):
+        terms = fn.SquaredNorm(center=signal), fn.Box(0, 1), fn.L1Norm(0.2)
+        x = rp.solve(rp.Problem(*terms, rp.operators.Difference(64)), throw=False).x
+        return jnp.sum(x), x
+
+    draws = np.random.default_rng(0)
+    signals = draws.uniform(-0.2, 1.2, (32, 8)).repeat(8, axis=1) + draws.normal(0, 0.2, (32, 64))
+    gradients, x = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(signals)
+    # A run inside the box is the mean of its signal plus a constant, and any other stands still.
+    np.testing.assert_allclose(gradients, (x > 1e-6) & (x < 1 - 1e-6), atol=1e-6)

@@ -220,7 +220,9 @@ def _optimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
             lambda c: tree.scale(units, transposed(tree.divide(c, units))),
         )
         weights = tuple(_evening(full(unit, own)) for unit, own in zip(units, w, strict=True))
-        factorized = Factorized(inverses, weights, settled.is_singular, settled.is_settled)
+        factorized = Factorized(
+            inverses, weights, settled.penalty, settled.is_singular, settled.is_settled
+        )
     system = System(
         lambda z: pack(prox(unpack(z))),
         lambda z: _as_real(tree.scale(units, field(unpack(z)))),

@@ -72,10 +72,12 @@ class Factorized(NamedTuple):
     Attributes:
         inverses: about the inverse of J, and of its transpose.
         weights: the units in which a solution that is not unique moves least.
+        penalty: the factor on the dual steps within the inverses.
     """
 
     inverses: tuple[Map, Map]
     weights: Pair
+    penalty: Scalar
     is_singular: Flag
     is_settled: Flag
 
@@ -165,7 +167,8 @@ class System:
             def on_flat(linear_map: Map) -> Callable[[Array], Array]:
                 return lambda v: ravel_pytree(linear_map(unravel(v)))[0]
 
-            answer = refined(on_flat(apply), on_flat(factorized.inverses[is_transposed]), flat)
+            invert = on_flat(factorized.inverses[is_transposed])
+            answer = refined(on_flat(apply), invert, flat, factorized.penalty)
             w, is_singular = unravel(answer.w), factorized.is_singular
             is_conflicting = ~is_small(_length(residual(w)), w)
             is_solved = ~is_conflicting & (answer.error <= TRUSTED)
