@@ -51,9 +51,12 @@ def refined(
         # A later correction needs only its first digits.
         share = jnp.where(at.rounds == 0, epsilon**0.6, 0.01)
         rough = invert(residual)
-        share = jnp.maximum(share, safe_divide(noise, tree.norm(rough)) * (at.rounds > 0))
-        change = _conjugate_residuals(lambda w: invert(apply(w)), rough, share)
-        w = at.w + change
+        floor = safe_divide(noise, tree.norm(rough)) * (at.rounds > 0)
+        change, left = _conjugate_residuals(
+            lambda w: invert(apply(w)), rough, jnp.maximum(share, floor)
+        )
+        # A plain step on what is left does no harm, and a tight tolerance needs it.
+        w = at.w + change + jnp.where(floor > share, left, 0)
         error = safe_divide(tree.norm(change), tree.norm(w))
         has_stalled = (at.rounds > 1) & ~(error < at.error / 2)
         return Refined(w, error, residual, jnp.where(has_stalled, _ROUNDS, at.rounds + 1))
@@ -62,8 +65,10 @@ def refined(
     return lax.while_loop(is_running, correct, start)
 
 
-def _conjugate_residuals(apply: Callable[[Flat], Flat], b: Flat, share: Scalar) -> Flat:
-    """The y of a Krylov space with the least |b - Ay|, once that is a share of |b|."""
+def _conjugate_residuals(
+    apply: Callable[[Flat], Flat], b: Flat, share: Scalar
+) -> tuple[Flat, Flat]:
+    """The y of a Krylov space with the least |b - Ay|, once that is a share of |b|; and b - Ay."""
     unit = tree.norm(b)
 
     def is_running(at: tuple[Index, Flat, Flat, Array]) -> Flag:
@@ -81,5 +86,6 @@ def _conjugate_residuals(apply: Callable[[Flat], Flat], b: Flat, share: Scalar) 
 
     kept = jnp.zeros((_DIRECTIONS, 2, len(b)), b.dtype)
     start = jnp.int32(0), jnp.zeros_like(b), safe_divide(b, unit), kept
+    _, y, left, _ = lax.while_loop(is_running, step, start)
     # A NaN in b has to reach the answer.
-    return unit * lax.while_loop(is_running, step, start)[1]
+    return unit * y, unit * left
