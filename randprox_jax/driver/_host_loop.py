@@ -52,11 +52,12 @@ class HostLoop:
     def start(self, x: HostVector, duals: HostVector) -> HostState:
         program, state = self.method.program, self.method.init(x, duals)
         scales, unknown = self.method.scales(state), np.float64(np.inf)
-        # Where zero solves the problem the data have no size, and the scales lend theirs.
-        typical = np.sqrt(np.sum(scales.steps * program.center**2) / max(len(duals), 1))
-        sizes = [sparse.norm(np.minimum(abs(program.center), typical / scales.steps**0.5)), 0.0]
+        # Terms vanish only beside the least center, since a large one may stand for no bound.
+        energies = scales.steps * np.minimum(abs(program.center), 1) ** 2
+        least = np.sqrt(np.min(energies[energies > 0])) if energies.any() else 0.0
+        sizes = [sparse.norm(np.minimum(abs(program.center), least / scales.steps**0.5)), 0.0]
         if not program.q.any():
-            sizes[1] = typical * sparse.norm(scales.curvature**0.5)
+            sizes[1] = least * sparse.norm(scales.curvature**0.5)
         none = Point(x, duals, unknown, np.full(3, np.inf), unknown)
         return HostState(state, none, none, unknown, np.int64(0), np.array(sizes))
 

@@ -286,3 +286,10 @@ def test_infeasible_and_unbounded_variants(name):
     for result, data in variants.items():
         assert not highs(*data).success
         assert rp.solve(rp.models.linear_program(*data), throw=False).result == result
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e13, 1e20])
+def test_a_huge_bound_that_stands_for_none_changes_nothing(huge):
+    c, A, lower, upper, bounds = data = linear()
+    problem = rp.models.linear_program(c, A, np.maximum(lower, -huge), upper, bounds)
+    require_optimal(rp.solve(problem), *data)

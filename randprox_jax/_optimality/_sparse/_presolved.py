@@ -15,7 +15,7 @@ from ...problem import FlatProgram, HostVector
 from .._pieces import Pieces
 from ._quasi_definite import EPSILON, QuasiDefinite, dot
 
-_SWEEPS = 4
+_SWEEPS, _HUGE = 4, 1e12
 
 
 class HostScales(NamedTuple):
@@ -78,6 +78,11 @@ class Presolved(Pieces):
     def unit_steps(self) -> HostVector:
         """The steps of the pieces if the curvature were the `columns`."""
         return self._with_curvature(self.columns).steps
+
+    def reach(self, steps: HostVector) -> float:
+        """The typical energy of a center. Files write 1e20 or the like for a bound that is none."""
+        energies = steps * self.center**2
+        return typical(energies[abs(self.center) < _HUGE]) or typical(energies) or 1.0
 
     def image(self, x: HostVector) -> HostVector:
         """z."""

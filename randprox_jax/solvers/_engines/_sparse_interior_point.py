@@ -53,7 +53,7 @@ class SparseInteriorPoint:
         balance = program.balance(x, np.maximum(abs(duals), widths))
         if not 0 < balance < np.inf:
             # The centers then tell how large x may be.
-            reach = sparse.typical(program.unit_steps * program.center**2) or 1.0
+            reach = program.reach(program.unit_steps)
             balance = program.balance(np.sqrt(reach / program.columns), widths) or 1.0
         return _state(Interior(x, duals, *np.ones((2, 2, len(duals)))), balance, 0)
 
@@ -107,7 +107,7 @@ class SparseInteriorPoint:
         scales, x, duals = program.scales(first), 0 * program.q, 0 * program.center
         # A bound that is far beyond the others, and that zero meets, must not pull x toward it.
         far = np.where(program.clipped(-program.center) == 0, scales.steps * program.center**2, 0)
-        far /= _DEPTH * (sparse.typical(scales.steps * program.center**2) or 1)
+        far /= _DEPTH * program.reach(scales.steps)
         walls = np.where(program.is_bounded, (1 + far) / scales.steps, 0)
         zero = Interior(x, duals, np.ones_like(walls), walls)
         local, self._latest = sparse.SparseStep(program, zero, scales, _PROXIMAL**0.8), None
