@@ -54,7 +54,7 @@ class HostLoop:
         scales, unknown = self.method.scales(state), np.float64(np.inf)
         # Terms vanish only beside the least center, since a large one may stand for no bound.
         energies = scales.steps * np.minimum(abs(program.center), 1) ** 2
-        least = np.sqrt(np.min(energies[energies > 0])) if energies.any() else 0.0
+        least = np.sqrt(np.min(energies[energies > 0])) if np.any(energies > 0) else 0.0
         sizes = [sparse.norm(np.minimum(abs(program.center), least / scales.steps**0.5)), 0.0]
         if not program.q.any():
             sizes[1] = least * sparse.norm(scales.curvature**0.5)
