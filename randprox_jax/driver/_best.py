@@ -10,7 +10,7 @@ from .._core.types import Flag, Index, Scalar, Vector
 from .._optimality import Estimate
 
 # A point is progress if its merit is below this share of the record.
-_PROGRESS = 0.9
+PROGRESS = 0.9
 # An error estimate counts up to this multiple of what is allowed.
 _WORST = 1e12
 
@@ -36,7 +36,7 @@ class Best(NamedTuple):
         # A later point wins a tie, as where the residuals are still as large as their terms.
         is_better = (merit <= self.merit) & tree.every(jnp.isfinite, (x, errors[:2]))
         point = tree.where(is_better, (x, u, errors, merit), self[:4])
-        is_progress = is_better & (merit < _PROGRESS * self.record)
+        is_progress = is_better & (merit < PROGRESS * self.record)
         return Best(*point, *tree.where(is_progress, (merit, done), (self.record, self.since)))
 
 

@@ -8,13 +8,12 @@ import numpy as np
 from .._optimality import Tolerance, sparse
 from ..problem import HostVector
 from ..solvers import SparseInteriorPoint, SparseState
+from ._best import PROGRESS
 from ._loop import RUNNING
 from ._result import Result
 
 # A solve has stalled after so many steps without a better point, if the method stands still too.
 _IDLE_STEPS, _FRUITLESS_STEPS = 12, 150
-# A point is progress if its merit is below this share of the record.
-_PROGRESS = 0.9
 _ACCURACY = 1e-9
 
 
@@ -69,7 +68,7 @@ class HostLoop:
         point, is_converged = self._checked(state, before.data_sizes)
         is_better = point.merit <= before.best.merit and np.isfinite(point.errors[:2]).all()
         after = before._replace(method=state, last=point, best=point if is_better else before.best)
-        if is_better and point.merit < _PROGRESS * before.record:
+        if is_better and point.merit < PROGRESS * before.record:
             after = after._replace(record=point.merit, since=np.int64(done))
         if is_converged:
             return after, Result.converged

@@ -1,6 +1,7 @@
 """The segments of a solve on the host. Only its two ends, in the user's terms, are compiled."""
 
 import dataclasses
+import functools
 import sys
 from typing import Any, NamedTuple
 
@@ -115,7 +116,7 @@ class HostSegments:
             recorder = _recorded(recorder, np.int32(check), now)
         return position._replace(course=course._replace(recorder=recorder))
 
-    @property
+    @functools.cached_property
     def _loop(self) -> HostLoop:
         return HostLoop(self.method, jax.device_get(self.settings.tolerance))
 
