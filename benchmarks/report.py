@@ -1,55 +1,142 @@
-"""The table and the figure of the measured rows. `python -m benchmarks.report` publishes them.
+"""The tables of the measured rows. `python -m benchmarks.report` rewrites them in the manual."""
 
-Each version of JAX that was measured has a JSON file, and gets a column of the table.
-"""
-
-import json
 import re
-import shutil
 from pathlib import Path
 
-from .harness import Figure
+from . import chart
+from .comparison import OURS, Comparison
+from .results import PUBLISHED, jax_of, load
 
 ROOT = Path(__file__).parents[1]
-RESULTS = ROOT / "build" / "benchmarks"
-_PAGE = ROOT / "docs" / "benchmarks.md"
-_GENERATED = re.compile(r"(?<=<!-- measured -->\n).*(?=<!-- end of measured -->)", re.DOTALL)
+# This row compares our random methods with our deterministic ones, and has a page of its own.
+RANDOMIZATION = "randomization"
+_BLOCK = re.compile(r"(<!-- measured: (\w+) -->\n).*?(<!-- end of measured -->)", re.DOTALL)
 
 
 def write(folder: Path) -> None:
     """Write table.md and benchmarks.png beside the JSON files."""
-    runs = [json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))]
-    (folder / "table.md").write_text("\n".join(_page(runs)) + "\n")
-    _draw(runs[0], folder / "benchmarks.png")
+    rows = load(folder)
+    (folder / "table.md").write_text("\n".join(blocks(rows).values()))
+    chart.draw(bars(rows), folder / "benchmarks.png")
 
 
-def publish(folder: Path = RESULTS) -> None:
-    """Put the table and the figure into the manual."""
-    write(folder)
-    table = (folder / "table.md").read_text()
-    _PAGE.write_text(_GENERATED.sub(lambda _: table, _PAGE.read_text()))
-    shutil.copy(folder / "benchmarks.png", _PAGE.with_suffix(".png"))
+def publish(folder: Path = PUBLISHED, manual: Path = ROOT / "docs") -> None:
+    """Put the tables and the chart into the manual."""
+    rows = load(folder)
+    for page in manual.glob("*.md"):
+        if _BLOCK.search(text := page.read_text()):
+            page.write_text(filled(text, rows))
+    chart.draw(bars(rows), manual / "benchmarks.png")
 
 
-def _page(runs: list[dict]) -> list[str]:
-    lines = [f"- {run['setting']['summary']}" for run in runs]
-    versions = runs[0]["setting"]["versions"].items()
-    lines += ["- " + ", ".join(f"{name} {number}" for name, number in versions if name != "jax")]
-    for row, result in sorted(runs[0]["rows"].items()):
-        title = result["title"]
-        lines += ["", f"### {row}", "", f"{title[0].upper()}{title[1:]}.", ""]
-        lines += [*_figure_table(row, runs), "", *_timing_table(result["timings"])]
+def filled(page: str, rows: dict[str, list[dict]]) -> str:
+    """A page with its marked blocks brought up to date."""
+    texts = blocks(rows)
+    return _BLOCK.sub(lambda match: match[1] + texts[match[2]] + match[3], page)
+
+
+def blocks(rows: dict[str, list[dict]]) -> dict[str, str]:
+    runs = _runs(rows)
+    lines = {
+        "peers": _peer_table(rows, runs),
+        RANDOMIZATION: _randomization_table(rows.get(RANDOMIZATION)),
+        "runs": _run_table(runs),
+        "rows": [line for row, results in rows.items() for line in _details(row, results, runs)],
+    }
+    return {name: "\n".join(["", *own, "", ""]) for name, own in lines.items()}
+
+
+def bars(rows: dict[str, list[dict]]) -> list[chart.Bar]:
+    runs, found = _runs(rows), []
+    for row, (result, *_) in rows.items():
+        name, run = row.replace("_", " "), _label(result, runs)
+        if result["failure"]:
+            found.append(chart.Bar(name, run, failure=result["failure"].partition(":")[0]))
+        elif row != RANDOMIZATION:
+            found += [chart.Bar(_joined(name, _case(c)), run, c) for c in _comparisons(result)]
+    return found
+
+
+def number(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{value:,.0f}" if abs(value) >= 999.5 else f"{value:.3g}"
+
+
+def _peer_table(rows: dict[str, list[dict]], runs: list[dict]) -> list[str]:
+    body = []
+    for row, (result, *_) in rows.items():
+        work, run = f"[{_sentence(result['title'])}](#{row})", _label(result, runs)
+        if result["failure"]:
+            body.append([work, _failure(result), "-", "-", "-", "-", run])
+        for own in _comparisons(result) if row != RANDOMIZATION else []:
+            ratios = number(own.warm), _span(own.spread), number(own.first)
+            body.append([work, _case(own), own.library, *ratios, run])
+            work = ""
+    return _table(["work", "case", "fastest peer", "warm", "spread", "first call", "run"], body)
+
+
+def _randomization_table(results: list[dict] | None) -> list[str]:
+    if not results:
+        return ["This row has not been measured."]
+    result, setting = results[0], results[0]["setting"]
+    source = (
+        f"Measured on {setting['started']} UTC. Version {setting['code']}; {setting['summary']}."
+    )
+    if result["failure"]:
+        return [_failure(result), "", source]
+    if not result["comparisons"]:
+        return [*_figure_table(results), "", *_timing_table(result["timings"]), "", source]
+    body = [
+        [
+            _joined(own.case, own.ours),
+            own.library,
+            *map(number, own.seconds or (None, None)),
+            number(own.warm),
+            _span(own.spread),
+        ]
+        for own in _comparisons(result)
+    ]
+    head = ["random", "against", "random, s", "deterministic, s", "ratio", "spread"]
+    return [*_table(head, body), "", source]
+
+
+def _runs(rows: dict[str, list[dict]]) -> list[dict]:
+    """The distinct settings, the latest first."""
+    settings = {repr(own["setting"]): own["setting"] for row in rows.values() for own in row}
+    return sorted(settings.values(), key=lambda setting: setting["started"], reverse=True)
+
+
+def _label(result: dict, runs: list[dict]) -> str:
+    return str(runs.index(result["setting"]) + 1)
+
+
+def _run_table(runs: list[dict]) -> list[str]:
+    fields = "started", "code", "summary", "repeats"
+    body, sharing = [], {}
+    for label, run in enumerate(runs, 1):
+        body.append([str(label), *(run[field] for field in fields)])
+        versions = [f"{name} {own}" for name, own in run["versions"].items() if name != "jax"]
+        sharing.setdefault(", ".join(versions) or "not recorded", []).append(str(label))
+    notes = [f"- Versions in run {', '.join(own)}: {names}." for names, own in sharing.items()]
+    return [*_table(["run", "date, UTC", "our version", "machine", "repeats"], body), "", *notes]
+
+
+def _details(row: str, results: list[dict], runs: list[dict]) -> list[str]:
+    first, labels = results[0], " and ".join(_label(result, runs) for result in results)
+    lines = [f"### {row}", "", f"{_sentence(first['title'])}. Run {labels}.", ""]
+    for result in results:
+        if result["failure"]:
+            lines += [f"On JAX {jax_of(result)}: {_failure(result)}", ""]
+    if not first["failure"]:
+        lines += [*_figure_table(results), "", *_timing_table(first["timings"]), ""]
     return lines
 
 
-def _figure_table(row: str, runs: list[dict]) -> list[str]:
-    columns = [{figure.name: figure for figure in _figures(run, row)} for run in runs]
-    head = ["figure", "target", *(f"JAX {run['setting']['versions']['jax']}" for run in runs)]
-    body = [
-        [name, figure.target, *(_cell(column.get(name)) for column in columns)]
-        for name, figure in columns[0].items()
-    ]
-    return _table(head, body)
+def _figure_table(results: list[dict]) -> list[str]:
+    columns = [{own["name"]: own["value"] for own in result["figures"]} for result in results]
+    body = [[name, *(number(column.get(name)) for column in columns)] for name in columns[0]]
+    return _table(["figure", *(f"JAX {jax_of(result)}" for result in results)], body)
 
 
 def _timing_table(timings: dict[str, dict]) -> list[str]:
@@ -63,39 +150,31 @@ def _table(head: list[str], body: list[list[str]]) -> list[str]:
     return [f"| {' | '.join(cells)} |" for cells in (head, ["---"] * len(head), *body)]
 
 
-def _cell(figure: Figure | None) -> str:
-    if figure is None:
-        return "not run"
-    value = f"{figure.value:,.0f}" if figure.value >= 1000 else f"{figure.value:.3g}"
-    return value if figure.is_met else f"**{value}, missed**"
+def _comparisons(result: dict) -> list[Comparison]:
+    return [Comparison(**own) for own in result["comparisons"]]
 
 
-def _figures(run: dict, row: str) -> list[Figure]:
-    return [Figure(**figure) for figure in run["rows"].get(row, {}).get("figures", [])]
+def _case(comparison: Comparison) -> str:
+    """The problem, and how we solve it if the row has several ways."""
+    return _joined(comparison.case, re.sub(rf"^({'|'.join(OURS)}),? ?", "", comparison.ours))
 
 
-def _draw(run: dict, path: Path) -> None:
-    """A bar for each target: the factor by which it is met or missed."""
-    from matplotlib.figure import Figure as Canvas
+def _failure(result: dict) -> str:
+    kind, _, words = result["failure"].partition(": ")
+    words = re.sub(r"[|`]", " ", words)
+    return f"**{kind}**" + (f": `{words}`" if words else "")
 
-    margins = {
-        f"{row}: {figure.name}": figure.margin
-        for row in sorted(run["rows"])
-        for figure in _figures(run, row)
-        if figure.target
-    }
-    canvas = Canvas(figsize=(11, 1.2 + 0.24 * len(margins)), layout="constrained")
-    ax = canvas.subplots()
-    colors = ["tab:blue" if margin >= 1 else "tab:red" for margin in margins.values()]
-    ax.barh(list(margins), [margin - 1 for margin in margins.values()], left=1, color=colors)
-    ax.axvline(1, color="black")
-    ax.set(xscale="log", xlabel="times better than the target (red: missed)")
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.tick_params(axis="y", labelsize=8)
-    ax.margins(y=0.01)
-    ax.invert_yaxis()
-    canvas.suptitle(run["setting"]["summary"])
-    canvas.savefig(path, dpi=100)
+
+def _span(spread: tuple[float, float] | None) -> str:
+    return " to ".join(map(number, spread)) if spread else "-"
+
+
+def _joined(*parts: str) -> str:
+    return ", ".join(filter(None, parts))
+
+
+def _sentence(title: str) -> str:
+    return title[0].upper() + title[1:]
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
-"""The hardware and the versions that a measurement belongs to."""
+"""The code, the hardware and the versions that a measurement belongs to."""
 
+import datetime
 import importlib.metadata
 import os
 import platform
@@ -13,15 +14,33 @@ _PROJECT = Path(__file__).parents[1] / "pyproject.toml"
 
 
 def describe_setting() -> dict:
-    """A line for readers, and the version of JAX, NumPy, SciPy and every peer."""
-    peers = tomllib.loads(_PROJECT.read_text())["dependency-groups"]["bench"]
+    """When, on what code and machine, and with which JAX, NumPy, SciPy and peers."""
+    project = tomllib.loads(_PROJECT.read_text())
+    peers = project["dependency-groups"]["bench"]
     names = ["jax", "numpy", "scipy", *(peer.split("==")[0] for peer in peers)]
     versions = {name: importlib.metadata.version(name) for name in names}
     summary = (
         f"Python {platform.python_version()}, JAX {versions['jax']} on {_device()}, "
         f"{os.cpu_count()} cores of {_processor()}"
     )
-    return {"summary": summary, "versions": versions}
+    return {
+        "started": f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M}",
+        "code": f"{project['project']['version']}, {_commit()}",
+        "summary": summary,
+        "versions": versions,
+    }
+
+
+def _commit() -> str:
+    def git(*arguments: str) -> str:
+        return subprocess.check_output(["git", *arguments], cwd=_PROJECT.parent, text=True).strip()
+
+    try:
+        measured = "randprox_jax", "benchmarks", ":!benchmarks/results"
+        changes = " with uncommitted changes" if git("status", "--short", "--", *measured) else ""
+        return f"commit {git('rev-parse', '--short', 'HEAD')}{changes}"
+    except (OSError, subprocess.CalledProcessError):
+        return "commit unknown"
 
 
 def _device() -> str:

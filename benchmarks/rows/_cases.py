@@ -5,10 +5,12 @@ import time
 
 import numpy as np
 
+from ..comparison import Calls
+
 
 def timed_one_by_one(solves):
     """For name -> solve(), a call that answers name -> (x, the seconds of every call so far)."""
-    times = collections.defaultdict(list)
+    times = collections.defaultdict(Calls)
 
     def run():
         answers = {}

@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 
+from ..comparison import compare_first_calls
 from ..harness import Figure
 
 TITLE = "a fresh process that solves a 100 x 20 lasso"
@@ -67,6 +68,11 @@ def _in_fresh_processes(load):
 
 
 CONTENDERS = {"randprox-jax": _in_fresh_processes("ours"), "jaxopt": _in_fresh_processes("jaxopt")}
+
+
+def comparisons(answers):
+    ours, theirs = (times for _, times in answers.values())
+    return [compare_first_calls("", "randprox-jax", ours, {"jaxopt": theirs})]
 
 
 def figures(seconds, answers):

@@ -87,6 +87,7 @@ CONTENDERS = {
     f"NumPy, a loop for each of {LOOPED_SEEDS} seeds": loop_for_each_seed,
     "NumPy, batched over seeds": batched_over_seeds,
 }
+PEERS = {"verify": ["NumPy, batched over seeds"]}
 
 
 def figures(seconds, answers):

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from ..comparison import compare, geometric_means
 from ..harness import Figure, data_path
 from ._cases import timed_one_by_one, warm
 
@@ -143,6 +144,12 @@ def error_of(program, x, optimum):
     violation = np.concatenate([A @ x - np.clip(A @ x, lower, upper), x - np.clip(x, *bounds)])
     size = np.max(np.concatenate([abs(A) @ abs(x), abs(x)]))
     return max(abs(objective - optimum) / (abs(optimum) or 1), np.max(abs(violation)) / size)
+
+
+def comparisons(answers):
+    means = {name: geometric_means(results, results) for name, results in answers.items()}
+    peers = {"MPAX": means.pop("MPAX")}
+    return [compare("geometric mean", name, own, peers) for name, own in means.items()]
 
 
 def figures(seconds, answers):

@@ -86,6 +86,10 @@ CONTENDERS = {
     "randprox-jax, float32": partial(ours, "float32"),
     "qpax, float32": qpax,
 }
+PEERS = {
+    "randprox-jax, float64": ["Moreau, active set", "Moreau, interior point"],
+    "randprox-jax, float32": ["qpax, float32"],
+}
 
 
 def _exact(tiny):

@@ -15,6 +15,7 @@ from functools import partial
 
 import numpy as np
 
+from ..comparison import compare, geometric_means
 from ..harness import Figure, data_path
 from . import _conic
 from ._cases import timed_one_by_one, warm
@@ -90,15 +91,26 @@ CONTENDERS = {
 }
 
 
+def _solved(results):
+    return [
+        name
+        for name, (x, _) in results.items()
+        if error_of(read(data_path(f"programs/{name}")), x, OPTIMA[name]) <= ACCURACY
+    ]
+
+
+def comparisons(answers):
+    names = "randprox-jax", "Clarabel", "PIQP"
+    shared = set.intersection(*(set(_solved(answers[name])) for name in names))
+    means = {name: geometric_means(answers[name], shared) for name in names}
+    work = f"geometric mean of the {len(shared)} that we, Clarabel and PIQP solve"
+    return [compare(work, "randprox-jax", means.pop("randprox-jax"), means)]
+
+
 def figures(seconds, answers):
     del answers["the command on 25fv47"]
-    programs = {name: read(data_path(f"programs/{name}")) for name in answers["randprox-jax"]}
     times = {
-        contender: {
-            name: warm(own)
-            for name, (x, own) in results.items()
-            if error_of(programs[name], x, OPTIMA[name]) <= ACCURACY
-        }
+        contender: {name: warm(results[name][1]) for name in _solved(results)}
         for contender, results in answers.items()
     }
     claimed = {name for name, (x, _) in answers["randprox-jax"].items() if np.isfinite(x).all()}
