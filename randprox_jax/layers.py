@@ -30,6 +30,13 @@ class ConvexLayer(eqx.Module):
             arrays, so that they have a gradient.
         solver, adjoint, rtol, atol, max_steps, throw: as in `solve`. The solver's numbers are
             leaves too, and `UnrolledAdjoint` gives them a gradient.
+
+    Examples:
+        >>> def make(weight, b):
+        ...     return rp.models.lasso(np.eye(2), b, weight)
+        >>> layer = rp.layers.ConvexLayer(make, 1.0)
+        >>> print(np.round(layer(np.array([3.0, 0.5])), 2))
+        [2. 0.]
     """
 
     make: Callable[..., Problem]

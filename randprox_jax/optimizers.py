@@ -67,6 +67,13 @@ def randprox(
         g, h, K: as in `Problem`, for an x with the structure of the parameters.
         randomizer: R, which skips, samples or compresses the prox of h.
         key: the source of R's randomness, which is kept in the state.
+
+    Examples:
+        >>> optimizer, x = rp.optimizers.randprox(1.0, g=fn.L1Norm()), jnp.zeros(2)
+        >>> gradient = x - jnp.array([3.0, 1.5])
+        >>> updates, state = optimizer.update(gradient, optimizer.init(x), x)
+        >>> print(x + updates)
+        [2.  0.5]
     """
     # Only this function needs Optax, which is slow to import.
     import optax

@@ -32,6 +32,11 @@ class Auto(Solver):
         platform: "cpu", "gpu" or "tpu": where the solve will run. By default that of the data, or
             else JAX's default. State it when lowering for another one, which tracing cannot see.
             Only on a CPU are single rows, terms or coordinates sampled.
+
+    Examples:
+        >>> problem = rp.models.lasso(np.eye(2), np.array([3.0, 0.5]), 1.0)
+        >>> print(np.round(rp.solve(problem, rp.Auto()).x, 2))
+        [2. 0.]
     """
 
     random: bool | None = eqx.field(static=True, default=None, kw_only=True)

@@ -34,6 +34,13 @@ class Checkpoint(eqx.Module):
         path: the folder, which is made if need be. It serves one problem, solver and key.
         every: the seconds between saves. 0 saves at every check.
         keep: how many of the newest saves are kept.
+
+    Examples:
+        >>> problem = rp.Problem(f=fn.SquaredNorm([1.0, 0.1], [3.0, 5.0]), h=fn.L1Norm())
+        >>> solver, key, saves = rp.ProxSkip(0.2), jax.random.key(0), rp.Checkpoint("run", every=10)
+        >>> first = rp.solve(problem, solver, key=key, checkpoint=saves, max_steps=5, throw=False)
+        >>> print(first.success, rp.solve(problem, solver, key=key, checkpoint=saves).success)
+        False True
     """
 
     path: Path = eqx.field(static=True, converter=_as_folder)

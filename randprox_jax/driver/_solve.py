@@ -83,6 +83,11 @@ def solve(
         SolveError: if the solve fails and `throw` is true. Under `jit` or `vmap` the error is
             JAX's or Equinox's, with the same message.
         CheckpointError: if the checkpoint is damaged, is another solve's, or cannot be written.
+
+    Examples:
+        >>> solution = rp.solve(rp.models.lasso(np.eye(2), np.array([3.0, 0.5]), 1.0))
+        >>> print(solution.success, np.round(solution.x, 2))
+        True [2. 0.]
     """
     watch = _as_watch(callback, time_limit)
     if not isinstance(problem, Problem):

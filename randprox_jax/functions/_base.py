@@ -32,6 +32,11 @@ class Function(Checked):
     A subclass defines `__call__` and `prox`, and declares whatever else it knows. Its methods
     receive floating-point JAX arrays, with its own numbers in the same precision, and a step that
     is a scalar unless `has_weighted_prox` is true.
+
+    Examples:
+        >>> norm, v = fn.L1Norm(2.0), np.array([3.0, 1.5])
+        >>> print(norm(v), norm.prox(v, 0.5), norm.conjugate().prox(v))
+        9.0 [2.  0.5] [2.  1.5]
     """
 
     # NumPy then leaves `scalar * function` to this class.

@@ -26,6 +26,12 @@ class SAGA(Estimator):
 
     Args:
         batch_size: B.
+
+    Examples:
+        >>> problem = rp.models.lasso(np.eye(2), np.array([3.0, 0.5]), 1.0)
+        >>> stepper = rp.PDDY(gradient=rp.gradients.SAGA(1)).bind(problem)
+        >>> print(np.round(stepper.advance(stepper.init(), jax.random.key(0), 500).x, 2))
+        [2. 0.]
     """
 
     batch_size: int = eqx.field(static=True)

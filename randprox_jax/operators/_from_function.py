@@ -29,6 +29,11 @@ class FromFunction(Operator):
             leaves of the operator, if JAX can transform it.
         like: a vector like x, or its shape. It also says whether x is real or complex.
         adjoint: the adjoint, if JAX cannot transpose the function, or yours is faster.
+
+    Examples:
+        >>> running_sum = op.FromFunction(jnp.cumsum, 3)
+        >>> print(running_sum(np.ones(3)), running_sum.adjoint(np.ones(3)))
+        [1. 2. 3.] [3. 2. 1.]
     """
 
     linear_map: Callable[[Vector], Vector]

@@ -29,6 +29,12 @@ class Problem(Module):
             h_i(K_i x).
         K: an operator or a matrix, or a tuple of them; the identity by default.
         like: an example of x, or its shape. Needed only when no term tells it.
+
+    Examples:
+        >>> f, K = fn.SquaredNorm(center=[0.0, 1.0, 5.0]), op.Difference(3)
+        >>> problem = rp.Problem(f=f, h=fn.L1Norm(0.5), K=K)
+        >>> print(problem.objective(np.array([0.0, 1.0, 5.0])))
+        2.5
     """
 
     f: Function

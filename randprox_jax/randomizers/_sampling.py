@@ -18,6 +18,12 @@ class Minibatch(Sampler):
     """R keeps k of the n blocks, chosen uniformly, and multiplies them by n/k.
 
     omega = n/k - 1 and Lambda = (1 - z) |K|^2 + z n max |K_i|^2, with z = (n - k) / (k (n - 1)).
+
+    Examples:
+        >>> problem = rp.Problem(f=fn.SquaredNorm([1.0, 0.1], [3.0, 5.0]), h=fn.L1Norm())
+        >>> stepper = rp.RandProx(rp.randomizers.Minibatch(1)).bind(problem)
+        >>> print(np.round(stepper.advance(stepper.init(), jax.random.key(0), 500).u, 2))
+        [1.  0.5]
     """
 
     size: int = eqx.field(static=True)

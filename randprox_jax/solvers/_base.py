@@ -83,6 +83,14 @@ class Stepper(Checked):
 
     A subclass has the fields `problem`, `gamma` and `tau`, and defines `init`, `draw` and `apply`.
     That is enough for `solve`, batching and derivatives; `outcomes` and `guarantee` add `verify`.
+
+    Examples:
+        >>> problem = rp.Problem(f=fn.SquaredNorm([1.0, 0.1], [3.0, 5.0]), h=fn.L1Norm())
+        >>> stepper = rp.RandProx(rp.randomizers.Bernoulli(0.5)).bind(problem)
+        >>> state = stepper.step(stepper.init(), jax.random.key(0))
+        >>> state = stepper.advance(state, jax.random.key(1), 500)
+        >>> print(np.round(state.u, 2))
+        [1.  0.5]
     """
 
     problem: eqx.AbstractVar[Problem]

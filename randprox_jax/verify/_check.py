@@ -69,6 +69,14 @@ def check(
         x0: where the runs start: at zero by default, or at random if zero is the solution.
         u0: the multiplier they start with.
         mesh: devices to share the runs.
+
+    Examples:
+        >>> problem = rp.Problem(f=fn.SquaredNorm([1.0, 0.1], [3.0, 5.0]), h=fn.L1Norm())
+        >>> options = {"key": jax.random.key(0), "seeds": 64, "steps": 50}
+        >>> rp.verify.check(problem, rp.ProxSkip(0.2), **options).verdict
+        'holds'
+        >>> rp.verify.check(problem, rp.ProxSkip(0.2), rate=0.5, **options).verdict
+        'violated'
     """
     if not is_concrete((problem, solver, key, rate)):
         raise TypeError("check cannot run under jit or vmap. For batches, use `sweep`.")

@@ -36,6 +36,11 @@ def exact_rate(problem: Problem, solver: Solver | Stepper) -> float:
     Raises:
         ValueError: with the reason, if the steps are not affine, if the error does not go to 0 for
             another reason than the rate, or if the matrices are too large.
+
+    Examples:
+        >>> problem = rp.Problem(f=fn.SquaredNorm([1.0, 0.1], [3.0, 5.0]))
+        >>> print(f"{rp.verify.exact_rate(problem, rp.PDDY(gamma=1.0)):.2f}")
+        0.81
     """
     if not is_concrete((problem, solver)):
         raise TypeError("exact_rate cannot run under jit or vmap.")

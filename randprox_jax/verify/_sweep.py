@@ -67,6 +67,14 @@ def sweep(
         metrics: more functions like `error` to record, by name.
         memory: the bytes of working memory that runs may take together; more runs go in chunks.
             By default half of an accelerator's, or 1 GiB.
+
+    Examples:
+        >>> def build(p):
+        ...     f = fn.SquaredNorm([1.0, 0.1], [3.0, 5.0])
+        ...     return rp.Problem(f=f, h=fn.L1Norm()), rp.ProxSkip(p)
+        >>> grid, key = {"p": [0.1, 0.5]}, jax.random.key(0)
+        >>> rp.verify.sweep(build, grid, key=key, seeds=4, steps=100).error.shape
+        (2, 4, 51)
     """
     values, seeds = _values(grid), require_count("seeds", seeds)
     named, times = _metrics(error, metrics, values), _times(steps)
@@ -103,6 +111,13 @@ def compare(
         steps: as in `sweep`, or that for each method by name, since their steps differ in cost.
         grid: by name, the values to try, such as step sizes. `Curves.best` selects among them. A
             method that is not a function runs once, and has the same curves for all values.
+
+    Examples:
+        >>> problem = rp.Problem(f=fn.SquaredNorm([1.0, 0.1], [3.0, 5.0]), h=fn.L1Norm())
+        >>> methods, key = {"rare": rp.ProxSkip(0.1), "often": rp.ProxSkip(0.5)}, jax.random.key(0)
+        >>> curves = rp.verify.compare(problem, methods, key=key, seeds=4, steps=100)
+        >>> curves.at(method="rare").error.shape
+        (4, 51)
     """
     problem = require_problem(problem).shaped_by(x0)
     if not (isinstance(methods, Mapping) and methods and all(isinstance(n, str) for n in methods)):

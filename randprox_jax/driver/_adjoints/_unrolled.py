@@ -31,6 +31,15 @@ class UnrolledAdjoint(Adjoint):
     `x`, `u`, `objective` and `state` are differentiable in the problem, the start and the solver's
     steps. Steps that the solver chooses count as constants. Reverse mode keeps about 2 sqrt(n)
     states for `max_steps` = n up to 10,000, and 3 n^(1/3) beyond.
+
+    Examples:
+        >>> def after_a_step(gamma):
+        ...     problem, solver = rp.Problem(fn.SquaredNorm(center=[3.0])), rp.PDDY(gamma=gamma)
+        ...     options = {"rtol": 0, "max_steps": 1, "throw": False}
+        ...     solution = rp.solve(problem, solver, adjoint=rp.UnrolledAdjoint(), **options)
+        ...     return solution.state.x[0]
+        >>> print(f"{jax.jacfwd(after_a_step)(0.1):.2f}")
+        3.00
     """
 
     may_stall: ClassVar[bool] = False

@@ -35,6 +35,13 @@ class RandProx(Solver):
             k/(n mu) when k of n blocks are sampled.
         tau: the dual step, or one for each block. By default the largest allowed.
         check_steps: set it to False to run with steps that no theorem covers.
+
+    Examples:
+        >>> problem = rp.Problem(f=fn.SquaredNorm([1.0, 0.1], [3.0, 5.0]), h=fn.L1Norm())
+        >>> stepper = rp.RandProx(rp.randomizers.Bernoulli(0.5)).bind(problem)
+        >>> state = stepper.advance(stepper.init(), jax.random.key(0), 500)
+        >>> np.allclose(state.x, [2, 0], atol=1e-3)
+        True
     """
 
     randomizer: Randomizer

@@ -29,6 +29,12 @@ class ProxSkip(_Skip):
 
     By default p balances the two terms of the rate: about 2 / sqrt(L / mu), and less if h is
     smooth. Without strong convexity it is 0.1.
+
+    Examples:
+        >>> problem = rp.Problem(f=fn.SquaredNorm([1.0, 0.1], [3.0, 5.0]), h=fn.L1Norm())
+        >>> solution = rp.solve(problem, rp.ProxSkip(0.2), key=jax.random.key(0))
+        >>> np.allclose(solution.x, [2, 0], atol=1e-3)
+        True
     """
 
     forms = (NO_G, NO_K)
