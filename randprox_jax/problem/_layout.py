@@ -124,13 +124,23 @@ def _band(problem: Problem, is_on_cpu: bool) -> Band | None:
         place = np.argsort(order)
         return int(np.max(abs(place[places.row] - place[places.col]), initial=1))
 
-    best = min(np.arange(len(core)), reverse_cuthill_mckee(graph, True), key=width_in)
+    levels = reverse_cuthill_mckee(graph, True)
+    best = min(np.arange(len(core)), levels, _centered(levels, places), key=width_in)
     if (width := width_in(best)) > widest:
         return None
     order = np.concatenate([core[best], border]).astype(np.int32)
     block = (1 if width <= _NARROW else width) if is_on_cpu else max(width, _ACCELERATOR_BLOCK)
     kept: Any = None if np.all(np.diff(order) == 1) else order
     return Band(kept, width, block, len(border), rows, widest)
+
+
+def _centered(order: np.ndarray, graph: scipy.sparse.coo_array) -> np.ndarray:
+    """Each unknown moved midway between its furthest neighbors, which sorts within the levels."""
+    place = np.argsort(order)
+    first, last = place.copy(), place.copy()
+    np.minimum.at(first, graph.row, place[graph.col])
+    np.maximum.at(last, graph.row, place[graph.col])
+    return order[np.argsort((first + last)[order], kind="stable")]
 
 
 def _patterns(

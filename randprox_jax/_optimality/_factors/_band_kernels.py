@@ -68,7 +68,8 @@ class Blocks(NamedTuple):
     def of(cls, bands: Bands, block: int) -> "Blocks":
         size, reach = bands.shape
         rows = jnp.pad(bands, ((0, -size % block), (0, 2 * block + 1 - reach)))
-        rows = rows.at[size:, 0].set(1)
+        # Fused with the reshaping, the padding would divide indices at every entry.
+        rows = lax.optimization_barrier(rows.at[size:, 0].set(1))
         # Read with one entry less in a row, each row is shifted one place further.
         pairs = rows.reshape(-1, block * (2 * block + 1))[:, :-block].reshape(-1, block, 2 * block)
 

@@ -1,13 +1,11 @@
 """A factor of a banded matrix with a border.
 
-The band is read from products with 2 width + 1 probes, each of which holds unknowns that share no
-row. Dense columns and dense rows k, with their weights D, make the border:
+Dense columns and dense rows k, with their weights D, make the border:
 
     [ B    C ]      B: the band, without those rows       C = (the dense columns, sqrt(D) k)
     [ C'   E ]      E: their corner, with -I for the rows
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,7 +20,8 @@ from ..._core.flat import flat
 from ..._core.sizes import full
 from ..._core.types import Vector
 from ...problem import Band
-from ._band_kernels import Bands, Blocks, Columns
+from ._band_entries import formed, ordered, restored
+from ._band_kernels import Blocks, Columns
 from ._dense import least_shifted
 from ._part import Part
 
@@ -49,10 +48,10 @@ class BandFactor(NamedTuple):
     ) -> tuple["BandFactor", Float[Array, " d"]]:
         """The factor of the parts plus a diagonal, and the whole diagonal: at least `damping`."""
         parts, rows = _apart_from_long_rows(parts, damping, band)
-        bands, columns = _probed(parts, diagonal, band)
-        core, rows, epsilon = len(bands), _ordered(rows.T, band.order).T, dtypes.epsilon(bands)
+        bands, columns = formed(parts, diagonal, band)
+        core, rows, epsilon = len(bands), ordered(rows.T, band.order).T, dtypes.epsilon(bands)
         entries = jnp.concatenate([bands[:, 0], jnp.diag(columns[:, core:])])
-        entries = jnp.maximum(entries, _ordered(flat(damping), band.order))
+        entries = jnp.maximum(entries, ordered(flat(damping), band.order))
         of_rows = jnp.sum(rows**2, axis=0)
         # Where only a dense row curves, the band alone would be too near singular to correct.
         unit = lax.rsqrt(entries + epsilon**0.75 * of_rows)
@@ -68,49 +67,19 @@ class BandFactor(NamedTuple):
         border = None
         if band.columns or band.rows:
             border = _border(factor, unit[core:, None] * columns * unit[None], rows * unit[None])
-        return cls(band.order, unit, factor, border), _restored(entries + of_rows, band.order)
+        return cls(band.order, unit, factor, border), restored(entries + of_rows, band.order)
 
     def solve(self, b: Vector) -> Vector:
         entries, unflatten = ravel_pytree(b)
-        entries = self.unit * _ordered(entries, self.order)
+        entries = self.unit * ordered(entries, self.order)
         if self.border is None:
-            return unflatten(_restored(self.unit * self.core.solve(entries), self.order))
+            return unflatten(restored(self.unit * self.core.solve(entries), self.order))
         columns, solved, inverse = self.border
         core, rest = jnp.split(entries, [columns.shape[1]])
         x = self.core.solve(core)
         y = inverse @ (jnp.pad(rest, (0, len(inverse) - len(rest))) - columns @ x)
         x = jnp.concatenate([x - y @ solved, y[: len(rest)]])
-        return unflatten(_restored(self.unit * x, self.order))
-
-
-def _ordered(values: Array, order: Array | None) -> Array:
-    return values if order is None else jnp.take(values, order, axis=0, mode="clip")
-
-
-def _restored(values: Array, order: Array | None) -> Array:
-    return values if order is None else jnp.zeros_like(values).at[order].set(values)
-
-
-def _probed(
-    parts: Sequence[Part], diagonal: Vector, band: Band
-) -> tuple[Bands, Float[Array, "columns d"]]:
-    """The band, and the dense columns."""
-    entries, unflatten = ravel_pytree(diagonal)
-    size, period = len(entries), 2 * band.width + 1
-    core, places = size - band.columns, jnp.arange(size)
-
-    def product(probe: Array) -> Array:
-        images = (flat(part.apply(unflatten(probe))) for part in parts)
-        return functools.reduce(jnp.add, images, entries * probe)
-
-    numbers = _restored(
-        jnp.where(places < core, places % period, period + places - core), band.order
-    )
-    probes = jax.nn.one_hot(numbers, period + band.columns, dtype=entries.dtype)
-    products = _ordered(jax.vmap(product, 1, 1)(probes), band.order)
-    ahead = places[:core, None] + jnp.arange(band.width + 1)[None]
-    bands = jnp.take_along_axis(products[:core], ahead % period, axis=1, mode="promise_in_bounds")
-    return jnp.where(ahead < core, bands, 0), products[:, period:].T
+        return unflatten(restored(self.unit * x, self.order))
 
 
 def _apart_from_long_rows(

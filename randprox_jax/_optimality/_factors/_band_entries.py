@@ -1,0 +1,101 @@
+"""The entries of a banded matrix and of its dense columns, from the terms of its sum."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..._core.flat import flat
+from ..._core.sizes import full
+from ..._core.types import Index, Vector
+from ...operators import Sparse
+from ...problem import Band
+from ._band_kernels import Bands
+from ._part import Part
+
+# The band, and the dense columns.
+Formed = tuple[Bands, Float[Array, "columns d"]]
+
+
+def formed(parts: Sequence[Part], diagonal: Vector, band: Band) -> Formed:
+    """The sum of the parts and a diagonal, in the band's order."""
+    entries = ordered(flat(diagonal), band.order)
+    core, listed, others = len(entries) - band.columns, [], []
+    for part in parts:
+        K = part.coupling
+        if isinstance(K.matrix, Sparse) and not callable(part.weights):
+            listed.append((K.matrix, flat(full(part.weights, K.operator.image(K.space.like)))))
+        else:
+            others.append(part)
+    total = (
+        jnp.pad(entries[:core, None], ((0, 0), (0, band.width))),
+        jnp.eye(band.columns, len(entries), core, entries.dtype) * entries[None],
+    )
+    if others:
+        total = jax.tree.map(jnp.add, total, _by_probes(others, diagonal, band))
+    for matrix, weights in listed:
+        total = _with_pairs(total, matrix, weights, band)
+    return total
+
+
+def ordered(values: Array, order: Array | None) -> Array:
+    return values if order is None else jnp.take(values, order, axis=0, mode="clip")
+
+
+def restored(values: Array, order: Array | None) -> Array:
+    return values if order is None else jnp.zeros_like(values).at[order].set(values)
+
+
+def _with_pairs(total: Formed, K: Sparse, weights: Array, band: Band) -> Formed:
+    """Plus K' diag(weights) K. Turn s pairs each nonzero with the s-th next of its row, in a ring."""
+    (core, reach), size = total[0].shape, K.shape[1]
+    places = ordered(restored(jnp.arange(size, dtype=jnp.int32), band.order), K.column_indices)
+    lengths = jnp.diff(K.row_starts)
+    # Longer rows are in the border, and have no weight here.
+    lengths = jnp.where(lengths > band.longest, 0, lengths)
+    starts, own_lengths, factors = (
+        ordered(own, K.row_indices) for own in (K.row_starts, lengths, weights)
+    )
+    ranks, factors = jnp.arange(len(places), dtype=jnp.int32) - starts, factors * K.values
+
+    def add_turn(turn: Index, total: Formed) -> Formed:
+        partners = starts + ranks + turn - jnp.where(ranks + turn < own_lengths, 0, own_lengths)
+        others = ordered(places, partners)
+        first, last = jnp.minimum(places, others), jnp.maximum(places, others)
+        # Half way around a ring, a pair would be met from both of its ends.
+        is_new = 2 * turn + (ranks >= turn) <= own_lengths
+        terms = jnp.where(is_new, factors * ordered(K.values, partners), 0)
+        terms = jnp.where((first == last) & (turn > 0), 2 * terms, terms)
+        bands, columns = total
+        at = jnp.where((last < core) & (last - first < reach), first * reach + last - first, -1)
+        bands = bands.ravel().at[at].add(terms, mode="drop", wrap_negative_indices=False)
+        if band.columns:
+            for column, row, own in ((last, first, terms), (first, last, terms * (first < last))):
+                at = column - core, row
+                columns = columns.at[at].add(own, mode="drop", wrap_negative_indices=False)
+        return bands.reshape(core, reach), columns
+
+    return lax.fori_loop(jnp.int32(0), jnp.max(lengths) // 2 + 1, add_turn, total)
+
+
+def _by_probes(parts: Sequence[Part], like: Vector, band: Band) -> Formed:
+    """From products with 2 width + 1 probes, each of which holds unknowns that share no row."""
+    entries, unflatten = ravel_pytree(like)
+    size, period = len(entries), 2 * band.width + 1
+    core, places = size - band.columns, jnp.arange(size)
+
+    def product(probe: Array) -> Array:
+        return functools.reduce(jnp.add, (flat(part.apply(unflatten(probe))) for part in parts))
+
+    numbers = restored(
+        jnp.where(places < core, places % period, period + places - core), band.order
+    )
+    probes = jax.nn.one_hot(numbers, period + band.columns, dtype=entries.dtype)
+    products = ordered(jax.vmap(product, 1, 1)(probes), band.order)
+    ahead = places[:core, None] + jnp.arange(band.width + 1)[None]
+    bands = jnp.take_along_axis(products[:core], ahead % period, axis=1, mode="promise_in_bounds")
+    return jnp.where(ahead < core, bands, 0), products[:, period:].T
