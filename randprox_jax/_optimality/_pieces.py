@@ -65,10 +65,10 @@ class Pieces:
         """The mean over the bounds that exist."""
         xp, bounded = self.xp, self.is_bounded
         count = xp.maximum(xp.count_nonzero(bounded), 1)
-        return xp.sum(xp.where(bounded, values, 0)) / count.astype(values.dtype)
+        return xp.where(bounded, values, 0).sum() / count.astype(values.dtype)
 
     def clipped(self, duals: Rows) -> Rows:
-        return self.xp.clip(duals, self.bounds[1], self.bounds[0])
+        return self.xp.minimum(self.xp.maximum(duals, self.bounds[1]), self.bounds[0])
 
     def depth(self, error: Scalar, size: Scalar, least: Scalar | float = 0.0) -> Scalar:
         """The mu of a start, from the mean energies of its residuals and of its entries."""
@@ -133,7 +133,7 @@ class PathStep(abc.ABC):
         xp, (at, moves) = self.barrier.xp, self.barrier.constant((self.point, direction))
         multipliers = xp.where(at.multipliers == 0, xp.inf, at.multipliers)
         rates = xp.minimum(moves.slacks / at.slacks, moves.multipliers / multipliers)
-        return -1 / xp.min(rates, initial=-xp.finfo(rates.dtype).eps)
+        return -1 / rates.min(initial=-xp.finfo(rates.dtype).eps)
 
     def moved(self, direction: Interior, length: Scalar) -> Interior:
         barrier = self.barrier

@@ -1,6 +1,8 @@
 """From arguments to an exit code, without a traceback for any fault of the input."""
 
 import argparse
+import atexit
+import gc
 import importlib.metadata
 import io
 import os
@@ -20,6 +22,8 @@ _COMMANDS = {"fit": _fit, "solve": _solve, "verify": _verify, "demo": _demo, "se
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
+    # Searching JAX's modules for cycles as Python ends would take a tenth of a short run.
+    atexit.register(gc.freeze)
     # A stream that the caller has closed is None.
     sys.stdout, sys.stderr = sys.stdout or io.StringIO(), sys.stderr or io.StringIO()
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -1,6 +1,7 @@
 """The loop of a solve on the host: the same rounds and endings, with nothing to compile."""
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,7 +76,12 @@ class HostLoop:
         fruitless = done - after.since
         has_stalled = min(fruitless, state.idle) >= _IDLE_STEPS or fruitless >= _FRUITLESS_STEPS
         has_stalled &= self.tolerance.rtol > 0
-        if steps and (proven := self._proven(before.method, state, has_stalled)) is not None:
+        # A residual cannot keep falling without a solution, so its proof can wait while it does.
+        are_due = ~(point.errors[:2] < before.last.errors[:2] / 2) | has_stalled
+        if (
+            steps
+            and (proven := self._proven(before.method, state, are_due, has_stalled)) is not None
+        ):
             return after, proven
         return after, Result.stalled if has_stalled else RUNNING
 
@@ -95,7 +101,9 @@ class HostLoop:
         point = Point(trial.x, trial.duals, np.float64(trial.objective), errors, np.float64(merit))
         return point, bool(excess <= 1 and error <= allowed)
 
-    def _proven(self, before: SparseState, state: SparseState, is_last: bool) -> Result | None:
+    def _proven(
+        self, before: SparseState, state: SparseState, are_due: HostVector, is_last: bool
+    ) -> Result | None:
         """Newton steps leap where others drift, so the point is tried as a direction too."""
         step = self.method.linearized(state)
         accuracy = _ACCURACY * (10 if is_last else 1)
@@ -103,7 +111,7 @@ class HostLoop:
             (1, sparse.is_infeasible, Result.infeasible),
             (0, sparse.is_unbounded, Result.unbounded),
         )
-        for part, proves, result in tests:
+        for part, proves, result in itertools.compress(tests, are_due):
             old, new = before.point[part], state.point[part]
             if any(proves(step, ray, accuracy) for ray in (new - old, new)):
                 return result

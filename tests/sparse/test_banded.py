@@ -29,10 +29,14 @@ def matrices():
     random = np.random.default_rng(0)
     narrow, ones = banded(2, random).tocsr(), scipy.sparse.csr_array(np.ones((1, N)))
     bordered = scipy.sparse.vstack([scipy.sparse.hstack([ones.T, narrow[:, 1:]]), ones, 2 * ones])
+    # Each row holds one stage of 10 unknowns and half of the next.
+    stages = scipy.sparse.eye_array(N // 5 - 2, N // 5).tocsr()[::2] @ banded(2, random, N // 5)
+    stages = scipy.sparse.kron(stages, random.normal(size=(4, 5)))
     return {
         "narrow": (narrow, 2, 0, 0),
         "wide and shuffled": (banded(11, random).tocsr()[:, random.permutation(N)], 11, 0, 0),
         "bordered": (bordered.tocsr(), 2, 1, 2),
+        "in stages": (stages.tocsr()[:, random.permutation(N)], 14, 0, 0),
     }
 
 
@@ -56,6 +60,27 @@ def test_the_factor_inverts_the_matrix(name, is_on_cpu):
     x, diagonal = solved(problem)
     np.testing.assert_allclose(x, np.linalg.solve(matrix, b), atol=1e-8)
     np.testing.assert_allclose(diagonal, np.diag(matrix))
+
+
+def test_the_band_is_formed_from_pairs_of_nonzeros_as_from_products():
+    """With rows of odd and even lengths, repeated places, dense columns and a shuffled order."""
+    random, n = np.random.default_rng(0), 400
+    A = banded(9, random, n).tocsr().multiply(random.random((n, n)) < 0.6)
+    A = scipy.sparse.hstack([A.tocsr()[:, 2:], random.normal(size=(n, 2))], "csr")
+    A = A[:, random.permutation(n)]
+    weights, b = random.uniform(1, 100, n), random.normal(size=n)
+    problem = with_band(rp.Problem(h=fn.SquaredNorm(weights), K=op.Sparse(A) + op.Sparse(A)), True)
+    assert problem.layout.columns == 2
+
+    @jax.jit
+    def solved(problem):
+        splitting = Lagrangian.of(problem, factorize=True).splitting
+        (part,) = splitting.hessians(splitting.images(b))
+        forms = part, part._replace(weights=lambda z: part.weights * z)
+        return [splitting.system([own], jnp.ones(n)).factor.solve(b) for own in forms]
+
+    expected = np.linalg.solve(4 * A.T @ np.diag(weights) @ A + np.eye(n), b)
+    np.testing.assert_allclose(solved(problem), [expected] * 2, atol=1e-8)
 
 
 def test_no_band_is_claimed_where_there_is_none_or_its_pattern_is_traced():

@@ -51,7 +51,7 @@ def restored(values: Array, order: Array | None) -> Array:
 
 
 def _with_pairs(total: Formed, K: Sparse, weights: Array, band: Band) -> Formed:
-    """Plus K' diag(weights) K. Turn s pairs each nonzero with the s-th next of its row, in a ring."""
+    """Plus K' diag(weights) K. Turn s pairs a nonzero with the s-th next in its row's ring."""
     (core, reach), size = total[0].shape, K.shape[1]
     places = ordered(restored(jnp.arange(size, dtype=jnp.int32), band.order), K.column_indices)
     lengths = jnp.diff(K.row_starts)

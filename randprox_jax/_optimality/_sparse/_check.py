@@ -38,7 +38,7 @@ def trial(program: Presolved, x: HostVector, duals: HostVector, scales: HostScal
     z, slope = program.image(x), program.P @ x + program.q
     primal, summed = _violation(program, z, duals), program.image_sizes(x)
     pushed = program.adjoint_sizes(duals)
-    level = np.clip(2 * np.nan_to_num(norm(x - np.mean(x)) / norm(x), nan=1), _LEVEL, 1)
+    level = max(np.fmin(2 * norm(x - x.mean()) / norm(x), 1), _LEVEL)
     sizes = abs(program.q) + program.diagonal * abs(x)
     return HostTrial(
         x=x,
@@ -61,7 +61,8 @@ def _violation(program: Presolved, z: HostVector, duals: HostVector) -> HostVect
 
 def _slopes(program: Presolved, z: HostVector) -> HostVector:
     """The maximizer of each piece; 0 where that is infinite, as for a violated constraint."""
-    slopes = program.clipped(np.nan_to_num((z - program.center) / program.curvature, nan=0))
+    offset = z - program.center
+    slopes = program.clipped(np.where(offset == 0, 0, offset / program.curvature))
     return np.where(abs(slopes) < 1e300, slopes, 0)
 
 
@@ -114,7 +115,7 @@ def allowed_error(program: Presolved, point: HostTrial, tolerance: Tolerance) ->
 
 def size(point: Interior, scales: HostScales) -> float:
     """The mean energy of an entry of x or u: the scale of a product of slack and multiplier."""
-    total = dot(scales.curvature, point.x**2) + np.sum(point.duals**2 / scales.steps)
+    total = dot(scales.curvature, point.x**2) + dot(point.duals, point.duals / scales.steps)
     return total / (len(point.x) + len(point.duals))
 
 

@@ -65,6 +65,7 @@ class Presolved(Pieces):
         self.squares = _with_data(self.K, self.K.data**2)
         self.transposed_squares = _with_data(self.transposed, self.transposed.data**2)
         self.system = QuasiDefinite(self.P, self.K)
+        self._latest: tuple[float, Any] = np.nan, None
 
     @functools.cached_property
     def columns(self) -> HostVector:
@@ -109,7 +110,9 @@ class Presolved(Pieces):
 
     def scales(self, balance: float) -> HostScales:
         """The scales where subgradients are this multiple of x, both measured by the `columns`."""
-        return self._with_curvature(self.diagonal + balance * self.columns)
+        if balance != self._latest[0]:
+            self._latest = balance, self._with_curvature(self.diagonal + balance * self.columns)
+        return self._latest[1]
 
     def _with_curvature(self, curvature: HostVector) -> HostScales:
         rows = 1 / (self.squares @ (1 / curvature))
@@ -119,7 +122,7 @@ class Presolved(Pieces):
     def balance(self, x: HostVector, duals: HostVector) -> float:
         """That multiple at a point; 0 or `inf` if the point does not tell it."""
         slopes = (self.P @ x + self.q) ** 2 + self.adjoint_sizes(duals) ** 2
-        return np.sqrt(np.sum(slopes / self.columns) / dot(self.columns, x**2))
+        return np.sqrt((slopes / self.columns).sum() / dot(self.columns, x**2))
 
     def multipliers(self, x: HostVector, duals: HostVector) -> HostVector:
         """The multiplier of each row of the flat program."""

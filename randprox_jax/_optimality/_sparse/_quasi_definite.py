@@ -7,6 +7,7 @@ With a and b positive it has that factorization in every order (Vanderbei, 1995)
 analyzed once. The factor is that of a shifted system, and conjugate residuals undo the shift.
 """
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,13 @@ EPSILON = float(np.finfo(float).eps)
 # The shift, as a share of the scales. It grows while the factor turns out to be useless.
 _LEAST_SHIFT, _MOST_SHIFT, _GROWTH = 1e-11, 1e-5, 100
 _MOST_DIRECTIONS, _PATIENCE = 30, 3
+# Up to this length BLAS starts no threads.
+_UNTHREADED = 10_000
 
 
 def dot(a: HostVector, b: HostVector) -> float:
     """a.b, without the threads of BLAS, which cost more than they save."""
-    return np.einsum("i,i", a, b)
+    return a.dot(b) if len(a) <= _UNTHREADED else np.einsum("i,i", a, b)
 
 
 def norm(a: HostVector) -> float:
@@ -34,36 +37,39 @@ class QuasiDefinite:
 
     def __init__(self, P: scipy.sparse.csr_array, K: scipy.sparse.csr_array):
         n, size = K.shape[1], sum(K.shape)
+        self._hessian = np.concatenate([P.diagonal(), np.zeros(size - n)])
         P, K, at = P.tocoo(), K.tocoo(), np.arange(size)
         is_above = P.row < P.col
         values = np.concatenate([P.data[is_above], K.data, np.ones(size)])
         rows = np.concatenate([P.row[is_above], K.col, at])
         columns = np.concatenate([P.col[is_above], n + K.row, at])
         self._upper = scipy.sparse.csc_matrix((values, (rows, columns)), (size, size))
-        self.off_diagonal = scipy.sparse.csr_array(self._upper + self._upper.T)
-        self.off_diagonal.setdiag(0)
-        self._hessian = np.concatenate([P.diagonal(), np.zeros(size - n)])
+        values, rows, columns = values[:-size], rows[:-size], columns[:-size]
+        places = np.concatenate([rows, columns]), np.concatenate([columns, rows])
+        self.off_diagonal = scipy.sparse.csr_array((np.tile(values, 2), places), (size, size))
         self._signs = np.where(at < n, 1.0, -1.0)
+        # The diagonal entry is the last of its column.
+        self._corners = self._upper.indptr[1:].astype(np.intp) - 1
         self._factor: Any = None
 
     def factorize(self, diagonal: HostVector, scales: HostVector) -> None:
         """`diagonal` is (a, b). `scales` are the sizes beside which those can be negligible."""
         self._diagonal, self._scales = self._hessian + self._signs * diagonal, scales
-        self.units = (abs(self._diagonal) + scales) ** -0.5
+        self.units = 1 / np.sqrt(abs(self._diagonal) + scales)
         self._shifted(_LEAST_SHIFT)
 
     def _shifted(self, shift: float) -> None:
         import qdldl
 
         self._shift = shift
-        # The diagonal entry is the last of its column.
-        self._upper.data[self._upper.indptr[1:] - 1] = (
-            self._diagonal + shift * self._signs * self._scales
-        )
+        self._upper.data[self._corners] = self._diagonal + shift * self._signs * self._scales
         if self._factor is None:
-            # The analysis comes with a factorization, which these numbers cannot make fail.
+            # The analysis comes with a factorization, and is lost if that meets a zero pivot.
+            with contextlib.suppress(RuntimeError):
+                self._factor = qdldl.Solver(self._upper, upper=True)
+                return
             identity = self._upper.copy()
-            identity.data[:], identity.data[identity.indptr[1:] - 1] = 0, 1
+            identity.data[:], identity.data[self._corners] = 0, 1
             self._factor = qdldl.Solver(identity, upper=True)
         self._factor.update(self._upper, upper=True)
 
@@ -80,8 +86,8 @@ class QuasiDefinite:
         while True:
             w = self._factor.solve(b)
             left = self.units * (b - self._apply(w))
-            if norm(left) <= 2 * size or self._shift >= _MOST_SHIFT or not size < np.inf:
-                return self._refined(w, left, enough)
+            if (rest := norm(left)) <= 2 * size or self._shift >= _MOST_SHIFT or not size < np.inf:
+                return w if rest <= enough else self._refined(w, left, enough)
             self._shifted(self._shift * _GROWTH)
 
     def _refined(self, w: HostVector, left: HostVector, enough: float) -> HostVector:

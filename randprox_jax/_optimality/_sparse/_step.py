@@ -66,6 +66,10 @@ class SparseStep(PathStep):
         moves = np.concatenate([of_rows / self._of_rows - shifts, dx])
         return dx, self._weights * (program.factors * moves[program.sources] + offset)
 
+    def moved(self, direction: Interior, length: Any) -> Interior:
+        # Every piece is free here, and x is flat.
+        return Interior(*(a + length * b for a, b in zip(self.point, direction, strict=True)))
+
     def is_held_back(self, direction: Interior) -> bool:
         """Whether the proximal terms leave much of a residual, although that is not rounding."""
         curvature, _, steps = self.scales

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._core.checks import holds_now
+from ..._core.dtypes import has_64_bits
 from ..._core.types import Vector
 from ..._core.xla.staging import unoptimized
 from ..._optimality import finite_objective, sparse
 from ...gradients import term_count
 from ...problem import Blocks, Problem, flat_start, users_pair
-from ...solvers import SparseInteriorPoint, State, Work
+from ...solvers import SparseInteriorPoint, State
 from .._history import History, Recorder, record
 from .._host_loop import HostLoop, HostState, Point
 from .._loop import RUNNING, Schedule, Settings
@@ -120,6 +121,11 @@ class HostSegments:
     def _loop(self) -> HostLoop:
         return HostLoop(self.method, jax.device_get(self.settings.tolerance))
 
+    @functools.cached_property
+    def _work_of_step(self) -> tuple[int, int]:
+        problem = self.method.problem
+        return Blocks(problem).count * problem.has("h"), term_count(problem.f, problem.like)
+
     def _refusal(self, state: HostState) -> Result | None:
         if not holds_now((self.method.problem, self.settings)):
             return Result.invalid_input
@@ -129,11 +135,10 @@ class HostSegments:
         return None if is_finite and not np.isnan(flat.pieces).any() else Result.nonfinite
 
     def _stats(self, point: Point, steps: int, checks: int) -> Stats:
-        problem = self.method.problem
-        work = Blocks(problem).count * problem.has("h"), term_count(problem.f, problem.like)
-        kind = jnp.result_type(Work.none().prox_evaluations).type
-        primal, dual, error = point.errors.astype(problem.dtype)
-        proxes, gradients = (kind(int(steps) * own) for own in work)
+        # The type of the counts in `Work.none`, which would take a program to make.
+        kind = np.int64 if has_64_bits() else np.float32
+        primal, dual, error = point.errors.astype(self.method.problem.dtype)
+        proxes, gradients = (kind(int(steps) * own) for own in self._work_of_step)
         counts = _count(steps), proxes, gradients, _count(checks)
         return Stats(*counts, primal, dual, error_estimate=error)
 

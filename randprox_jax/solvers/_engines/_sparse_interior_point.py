@@ -1,5 +1,6 @@
 """A proximal interior-point method on the host: Mehrotra's steps on a sparse factorization."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +84,7 @@ class SparseInteriorPoint:
         least = sparse.EPSILON**2 * sparse.size(state.point, local.scales)
         direction, _, length = predictor_corrector(local, mu, least, program.is_bounded.any())
         point = local.moved(direction, length)
-        if not all(np.isfinite(np.sum(part)) for part in point):
+        if not all(math.isfinite(part.sum()) for part in point):
             return state._replace(idle=state.idle + _JAMMED)
         first, balance = state.balances[0], program.balance(point.x, point.duals)
         balance = np.fmin(np.fmax(balance, first / _MOST_IMBALANCE), first * _MOST_IMBALANCE)
