@@ -1,9 +1,11 @@
 """Convolution with a kernel."""
 
+import functools
 import math
 from typing import Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -136,6 +138,7 @@ def _convolve(kernel: Array, x: Array, padding: Padding, periodic: bool) -> Arra
     return _crop(_circular(kernel, x, periods), starts, shape)
 
 
+@functools.partial(jax.jit, static_argnames="shape")
 def _sum_of_shifts(kernel: Array, padded: Array, shape: tuple[int, ...]) -> Array:
     """The "valid" convolution, in a loop along the kernel's longest axis.
 

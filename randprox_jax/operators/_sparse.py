@@ -1,37 +1,39 @@
 """Sparse matrices, stored by rows."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.experimental import sparse
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._core import tree
-from .._core.dtypes import as_inexact
 from .._core.numerics import squared_magnitude
 from .._core.shapes import like_of
 from .._core.types import Constant, Indices, Like
 from .._core.xla.segments import Segments, segment_add, segment_dot
+from .._core.xla.sparse_products import bucket, scattered_product, sorted_product
 from .._core.xla.tables import take_rows
 from ._base import RULES, Operator
 from ._dense import matrix_domain, require_leading_length
 from ._linalg._entries import NOWHERE, Entries, Widths, array_module
+from ._linalg._storage import ColumnIndex, Storage, column_index, from_entries, from_matrix
 
 
 class Sparse(Operator):
     """x -> matrix @ x for a SciPy, BCOO or BCSR matrix, along the leading axis of x.
 
-    The matrix is never made dense, and a row costs its own nonzeros.
+    The matrix is never made dense, and a row costs its own nonzeros. The fields are those of
+    `Storage`.
     """
 
     values: Inexact[Array, " nonzeros"]
     row_indices: Int[Array, " nonzeros"]
     column_indices: Int[Array, " nonzeros"]
     row_starts: Int[Array, " rows_and_one"]
+    by_columns: ColumnIndex | None
     shape: tuple[int, int] = eqx.field(static=True)
 
     def __init__(self, matrix: Any):
@@ -41,25 +43,27 @@ class Sparse(Operator):
             )
         self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
         with jax.ensure_compile_time_eval():
-            values, *indices = _read(matrix)
-            self.values = as_inexact(values)
-            self.row_indices, self.column_indices, self.row_starts = (
-                jnp.asarray(index.astype(np.int32)) for index in indices
+            stored = matrix if isinstance(matrix, Storage) else from_matrix(matrix)
+            self.values = stored.values
+            self.row_indices, self.column_indices, self.row_starts, self.by_columns = jax.tree.map(
+                jax.device_put, (stored.rows, stored.columns, stored.starts, stored.by_columns)
             )
 
     @classmethod
     def from_entries(cls, entries: Entries, shape: tuple[int, int]) -> "Sparse":
         """The matrix with these triples; those outside the shape are left out."""
-        return cls(_Triples(entries, shape))
+        with jax.ensure_compile_time_eval():
+            return cls(from_entries(entries, shape))
 
     def __call__(self, x: Array) -> Array:
         require_leading_length(x, self.shape[1], self.shape)
-        return _product(self.values, self.column_indices, self.row_indices, self.shape[0], x)
+        places = self.column_indices, self.row_indices, self.row_starts
+        return sorted_product(self.values, *places, x)
 
     def adjoint(self, u: Array) -> Array:
         require_leading_length(u, self.shape[0], self.shape)
-        values = jnp.conj(self.values)
-        return _product(values, self.row_indices, self.column_indices, self.shape[1], u)
+        places = self.row_indices, self.column_indices
+        return scattered_product(self.values.conj(), *places, u, self.shape[1])
 
     def domain(self, output: Like | None = None) -> Like:
         return matrix_domain(self.shape[1], self.values, output)
@@ -93,17 +97,55 @@ class Sparse(Operator):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix on the host. It must not be traced."""
-        places = np.asarray(self.row_indices), np.asarray(self.column_indices)
-        return scipy.sparse.csr_array((np.asarray(self.values), places), self.shape)
+        kept = slice(np.asarray(self.row_starts)[-1])
+        values, *places = (
+            np.asarray(own)[kept] for own in (self.values, self.row_indices, self.column_indices)
+        )
+        return scipy.sparse.csr_array((values, tuple(places)), self.shape)
 
     @property
     def T(self) -> "Sparse":
-        """The adjoint, stored by its own rows. It costs one sort of the nonzeros."""
-        own = Entries.of(self.values, self.row_indices, self.column_indices)
-        xp = array_module(own.columns, self.row_starts)
-        is_stored = xp.arange(len(self.values)) < xp.asarray(self.row_starts)[-1]
-        own = own._replace(columns=xp.where(is_stored, own.columns, NOWHERE))
-        return Sparse.from_entries(own.adjoint(), self.shape[::-1])
+        """The adjoint, stored by its own rows."""
+        xp = array_module(self.row_indices, self.column_indices, self.by_columns)
+        with jax.ensure_compile_time_eval():
+            order, starts = map(xp.asarray, self._column_index())
+            values = self.values.conj()[order]
+        rows, columns = (xp.asarray(own)[order] for own in (self.column_indices, self.row_indices))
+        back = None
+        if xp is np:
+            back = ColumnIndex(np.argsort(order).astype(np.int32), self.row_starts)
+        return Sparse(Storage(values, rows, columns, starts, back, self.shape[::-1]))
+
+    def column_counts(self) -> Int[Array, " columns"]:
+        """How many entries each column stores."""
+        return jnp.diff(self._column_index().starts)
+
+    def take_columns(self, indices: Indices, capacity: int) -> tuple[Operator, Bool[Array, ""]]:
+        """The matrix of these columns, and whether they have at most `capacity` entries.
+
+        It costs its capacity, and its `T` is a `Sparse`. An index past the last column gives zeros.
+        """
+        order, starts = self._column_index()
+        first, last = (starts.at[at].get(mode="clip") for at in (indices, indices + 1))
+        ends = jnp.cumsum(jnp.pad(last - first, (1, 0)), dtype=jnp.int32)
+        slots = jnp.arange(bucket(capacity), dtype=jnp.int32)
+        passed = jnp.zeros_like(slots).at[ends[1:]].add(1, mode="drop")
+        owners, is_stored = jnp.cumsum(passed, dtype=jnp.int32), slots < ends[-1]
+        sources = order[slots + (first - ends[:-1])[owners]]
+        stored = Storage(
+            jnp.where(is_stored, self.values[sources].conj(), 0),
+            jnp.where(is_stored, owners, NOWHERE),
+            jnp.where(is_stored, self.row_indices[sources], NOWHERE),
+            jnp.minimum(ends, len(slots)),
+            None,
+            (len(indices), self.shape[0]),
+        )
+        return RULES["Adjoint"](Sparse(stored)), ends[-1] <= capacity
+
+    def _column_index(self) -> ColumnIndex:
+        if self.by_columns is not None:
+            return self.by_columns
+        return column_index(self.column_indices, self.shape[1])
 
     def as_matrix(self) -> Any:
         return self
@@ -113,11 +155,6 @@ class Sparse(Operator):
         left = rows if rows.ndim == 0 else rows[self.row_indices]
         right = columns if columns.ndim == 0 else columns[self.column_indices]
         return eqx.tree_at(lambda own: own.values, self, left * self.values * right)
-
-
-class _Triples(NamedTuple):
-    entries: Entries
-    shape: tuple[int, ...]
 
 
 class SparseRows(Operator):
@@ -138,63 +175,6 @@ class SparseRows(Operator):
 
     def domain(self, output: Like | None = None) -> Like:
         return matrix_domain(self.columns, self.segments.values, output)
-
-
-def _product(values: Array, sources: Array, targets: Array, length: int, x: Array) -> Array:
-    options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    terms = values.reshape(-1, *(1,) * (x.ndim - 1)) * x.at[sources].get(**options)
-    return jnp.zeros((length, *x.shape[1:]), terms.dtype).at[targets].add(terms, **options)
-
-
-def _read(matrix: Any) -> tuple[Any, ...]:
-    if isinstance(matrix, _Triples):
-        return _from_triples(matrix)
-    return _from_scipy(matrix) if scipy.sparse.issparse(matrix) else _from_jax(matrix)
-
-
-def _from_scipy(matrix: Any) -> tuple[Any, ...]:
-    by_rows = scipy.sparse.csr_array(matrix)
-    if by_rows.nnz == 0:
-        # XLA cannot slice an empty array, so one explicit zero is kept.
-        by_rows = scipy.sparse.csr_array((np.zeros(1, matrix.dtype), ([0], [0])), matrix.shape)
-    if not by_rows.has_canonical_format:
-        by_rows = by_rows.copy()
-        by_rows.sum_duplicates()
-    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(by_rows.indptr))
-    return by_rows.data, rows, by_rows.indices, by_rows.indptr
-
-
-def _from_jax(matrix: sparse.BCOO | sparse.BCSR) -> tuple[Any, ...]:
-    if matrix.n_batch or matrix.n_dense:
-        raise ValueError(
-            "A sparse matrix must have two sparse axes, got "
-            f"{matrix.n_batch} batch and {matrix.n_dense} dense ones; use `vmap` for a batch"
-        )
-    if matrix.nse == 0:
-        return _from_scipy(scipy.sparse.csr_array(matrix.shape, dtype=matrix.dtype))
-    entries = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
-    return _from_triples(_Triples(Entries.of(entries.data, *entries.indices.T), matrix.shape))
-
-
-def _from_triples(matrix: _Triples) -> tuple[Any, ...]:
-    (values, rows, columns), (height, width) = matrix
-    xp = array_module(rows, columns)
-    # Padding lies outside the shape. It becomes zeros behind the last row.
-    inside = (rows < height) & (columns < width)
-    rows, columns = xp.where(inside, rows, height), xp.where(inside, columns, 0)
-    order = xp.lexsort((columns, rows))
-    if xp is np:
-        order = order[: max(1, inside.sum())]
-    rows, columns, values = rows[order], columns[order], jnp.where(inside, values, 0)[order]
-    # Row norms need each entry whole, so repeats are summed into their first place.
-    is_first = (xp.diff(rows, prepend=-1) != 0) | (xp.diff(columns, prepend=-1) != 0)
-    if xp is np:
-        rows, columns, first = rows[is_first], columns[is_first], np.cumsum(is_first) - 1
-    else:
-        first = jax.lax.cummax(jnp.where(is_first, jnp.arange(len(rows)), 0))
-    values = jnp.zeros_like(values, shape=len(rows)).at[first].add(values)
-    starts = xp.searchsorted(rows, xp.arange(height + 1))
-    return values, xp.minimum(rows, height - 1), columns, starts
 
 
 RULES["from_entries"] = Sparse.from_entries

@@ -95,7 +95,7 @@ def test_large_operators_list_their_entries_without_becoming_dense():
     K = op.Stack([scipy.sparse.eye(n), op.Difference(n) @ op.Diagonal(np.ones(n))])
     matrix = jax.eval_shape(lambda K: K.as_sparse(like_of(n)).T, K)
     assert matrix.shape == (n, 2 * n - 1)
-    assert matrix.values.shape == (3 * n - 2,)
+    assert 3 * n - 2 <= len(matrix.values) <= 3 * n * 9 / 8
 
 
 @pytest.mark.parametrize(

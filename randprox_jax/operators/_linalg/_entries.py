@@ -59,8 +59,13 @@ class Entries(NamedTuple):
     def along_leading_axis(self, trailing: Sequence[int]) -> "Entries":
         """The same matrix acting on the leading axis of an array with these further axes."""
         copies = math.prod(trailing)
-        at = np.arange(copies)[None]
-        rows, columns = (index[:, None] * copies + at for index in (self.rows, self.columns))
+        if copies == 1:
+            return self
+        xp, at = array_module(self.rows, self.columns), np.arange(copies)[None]
+        rows, columns = (
+            xp.where(index < NOWHERE, index * copies + at, NOWHERE)
+            for index in (self.rows[:, None], self.columns[:, None])
+        )
         return Entries.of(self.values[:, None], rows, columns)
 
     def times(self, inner: "Entries", width: int) -> "Entries":

@@ -13,6 +13,7 @@ from ..._core.numerics import squared_magnitude
 from ..._core.probes import irregular
 from ..._core.sizes import count_numbers
 from ..._core.types import Like, Vector
+from .._algebra import Adjoint
 from .._base import Operator
 from .._dense import Dense
 from .._from_function import FromFunction
@@ -42,7 +43,7 @@ def squares_of(K: Operator, like: Like) -> tuple[LinearMap, LinearMap]:
     # On a mesh, a block of rows would have to be fetched from its device.
     if isinstance(K, Dense) and K.matrix.size > 4 * _BLOCK and jax.device_count() == 1:
         return _squares_by_blocks(K.matrix)
-    if isinstance(K, Dense | Sparse):
+    if isinstance(K.operator if isinstance(K, Adjoint) else K, Dense | Sparse):
         arrays, rest = eqx.partition(K, eqx.is_inexact_array)
         squared = eqx.combine(jax.tree.map(squared_magnitude, arrays), rest)
         return squared.__call__, squared.adjoint
