@@ -8,17 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._core.checks import all_requirements, is_concrete
-from .._core.xla.staging import is_eager, is_transformed
+from .._core.checks import all_requirements
+from .._core.xla.staging import is_transformed
 from .._optimality import is_newton_cheap
 from ..checkpoint import Checkpoint
 from ..problem import Problem, Structure, with_band, with_host_factor
 from ..solvers import Solver, SparseInteriorPoint, State
 from ._adjoints import Adjoint, Run
-from ._adjoints._base import frozen, without_tangents
-from ._adjoints._conditions import may_close_over_arrays
+from ._adjoints._base import known, without_tangents
 from ._loop import Settings
-from ._run import first_state, run_loop
+from ._run import first_state, run_from, run_loop
 from ._segmented import (
     AnySegments,
     HostSegments,
@@ -55,7 +54,9 @@ class Call:
     def run_now(self, watch: Watch, checkpoint: Checkpoint | None, given: Problem) -> Solution:
         """Outside every transformation. Saves belong to the problem as it was `given`."""
         solver, key, start, state = self.solver, self.key, self.start, self.state
-        settings = dataclasses.replace(self.settings, may_stop=watch.may_stop)
+        settings = self.settings
+        if watch.may_stop:
+            settings = dataclasses.replace(settings, may_stop=True)
 
         def segments() -> AnySegments:
             if self.method is not None:
@@ -69,20 +70,27 @@ class Call:
             return run_watched(watch, segments(), *rest)
         if self.method is not None:
             return HostSegments(self.method, settings).run(start)
-        return run_loop(solver.bind(self.problem), settings, key, start, state)
+        return run_from(solver.bind(self.problem), settings, key, start, state)
 
     def run_transformed(self, throw: bool) -> tuple[Solution, Run]:
         """The solution without derivatives, and what the adjoint needs to attach them."""
         problem, settings, key, start = self.problem, self.settings, self.key, self.start
+        plain = known(self._numbers())
         if self.method is None:
             stepper = self.adjoint.bind(self.solver, problem)
-            solution = without_tangents(lambda: run_loop(stepper, settings, key, start, self.state))
+            if plain is None or (fixed := known(stepper)) is None:
+                plain, state = None, self.state
+                solution = without_tangents(lambda: run_loop(stepper, settings, key, start, state))
+            else:
+                with jax.core.eval_context():
+                    solution = run_from(fixed, *plain[:4])
         else:
-            stepper, plain = None, frozen(self._numbers())
+            assert plain is not None
+            stepper = None
             with jax.core.eval_context():
                 for requirement in all_requirements(self.method.problem):
                     requirement.enforce()
-                call = dataclasses.replace(self, settings=plain[0], start=plain[1])
+                call = dataclasses.replace(self, settings=plain[0], start=plain[2])
                 solution = call.run_now(Watch(), None, problem)
             if not is_newton_cheap(Structure(problem)):
                 problem = with_host_factor(problem)
@@ -95,18 +103,18 @@ class Call:
             rtol=settings.tolerance.rtol,
             most_steps=int(limit) if isinstance(limit := settings.max_steps, np.ndarray) else None,
             throw=throw,
+            is_known=plain is not None and known(self.adjoint) is not None,
         )
 
     def _numbers(self) -> tuple[Any, ...]:
-        return self.settings, self.start, self.state, self.problem
+        return self.settings, self.key, self.start, self.state, self.solver, self.problem
 
     def _host_method(self) -> SparseInteriorPoint | None:
         if not is_transformed():
             return self.solver.on_host(self.problem)
-        if not self.solver.is_automatic or self.adjoint.needs_stepper or not is_eager():
+        if not self.solver.is_automatic or self.adjoint.needs_stepper:
             return None
-        # Under plain `grad` the numbers are known once their tangents are dropped.
-        if not is_concrete(plain := frozen(self._numbers())) or may_close_over_arrays(self.problem):
+        if (plain := known(self._numbers())) is None:
             return None
         with jax.core.eval_context():
             return self.solver.on_host(plain[-1])

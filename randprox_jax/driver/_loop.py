@@ -325,7 +325,12 @@ class Loop(eqx.Module):
     @property
     def _max_steps(self) -> Index:
         limit = self.settings.max_steps
-        return _as_count(default_max_steps(self.stepper.steps_per_pass)) if limit is None else limit
+        return default_limit(self.stepper) if limit is None else limit
+
+
+def default_limit(stepper: Stepper) -> Index:
+    """The `max_steps` of a solve that was given none."""
+    return _as_count(default_max_steps(stepper.steps_per_pass))
 
 
 def _as_count(steps: Scalar) -> Index:

@@ -1,16 +1,22 @@
-"""The compiled program of a solve."""
+"""The compiled programs of a solve."""
 
+import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-from jaxtyping import PRNGKeyArray
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
 
+from .._core.devices import is_spread
 from .._core.shapes import describe, same_shapes
+from .._core.types import Index
 from .._core.xla.staging import compiled
 from ..solvers import State, Stepper, Work
-from ._loop import Loop, Settings
+from ._loop import Loop, Settings, default_limit
 from ._solution import Solution
+
+Tree = TypeVar("Tree")
 
 compiled_loop = partial(compiled, is_brief=lambda stepper: stepper.takes_few_steps)
 
@@ -27,6 +33,43 @@ def run_loop(
     return loop.run(state, work)
 
 
+def run_from(
+    stepper: Stepper,
+    settings: Settings,
+    key: PRNGKeyArray | None,
+    start: tuple[Any, Any],
+    state: State | None,
+) -> Solution:
+    """`run_loop` outside transformations, where every kind of start shares the loop's program."""
+    # Zeros would land whole on one device. Only the loop gives them its layout.
+    if is_spread((stepper, start, state)):
+        return run_loop(stepper, settings, key, start, state)
+    state, work, limit = _first(stepper, start, state)
+    if settings.max_steps is not None:
+        settings, limit = dataclasses.replace(settings, max_steps=None), settings.max_steps
+    return _rest(stepper, settings, key, state, work, limit)
+
+
+@compiled_loop
+def _first(
+    stepper: Stepper, start: tuple[Any, Any], state: State | None
+) -> tuple[State, Work, Index]:
+    work = _first_work(stepper, state).at_start()
+    return strongly_typed((first_state(stepper, start, state), work, default_limit(stepper)))
+
+
+@compiled_loop
+def _rest(
+    stepper: Stepper,
+    settings: Settings,
+    key: PRNGKeyArray | None,
+    state: State,
+    work: Work,
+    limit: Index,
+) -> Solution:
+    return loop_of(stepper, dataclasses.replace(settings, max_steps=limit), key).run(state, work)
+
+
 def prepared(
     stepper: Stepper,
     settings: Settings,
@@ -35,11 +78,28 @@ def prepared(
     state: State | None,
 ) -> tuple[Loop, State, Work]:
     """The loop, its first state, and the work that went into that."""
+    loop = loop_of(stepper, settings, key)
+    return loop, first_state(stepper, start, state), _first_work(stepper, state)
+
+
+def loop_of(stepper: Stepper, settings: Settings, key: PRNGKeyArray | None) -> Loop:
     if key is None and stepper.is_random:
         raise ValueError("This solver is random, so it needs a key: pass key=jax.random.key(0).")
-    key = jax.random.key(0) if key is None else key
-    work = stepper.initial_work if state is None else Work(0, 0)
-    return Loop(stepper, settings, key), first_state(stepper, start, state), work
+    return Loop(stepper, settings, jax.random.key(0) if key is None else key)
+
+
+def _first_work(stepper: Stepper, state: State | None) -> Work:
+    return stepper.initial_work if state is None else Work(0, 0)
+
+
+def strongly_typed(value: Tree) -> Tree:
+    """As it would come back from a file, so that one compiled program serves both."""
+
+    def strong(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+
+    return jax.tree.map(strong, value)
 
 
 def first_state(stepper: Stepper, start: tuple[Any, Any], state: State | None) -> State:

@@ -1,6 +1,7 @@
 """The entrance: checking what `solve` is given, and raising when it fails."""
 
 import dataclasses
+import functools
 import os
 import time
 from collections.abc import Callable
@@ -103,7 +104,11 @@ def solve(
     if state is not None and (x0 is not None or u0 is not None):
         raise ValueError("Pass either `state`, or `x0` and `u0`, not both")
     problem = problem.shaped_by(x0 if state is None else getattr(state, "x", None))
-    settings = _settings(problem.dtype, rtol, atol, max_steps, history, progress, adjoint.may_stall)
+    asked = rtol, atol, max_steps, history, progress, adjoint.may_stall
+    if all(own is None or type(own) in (bool, int, float) for own in asked):
+        settings = _remembered_settings(dtypes.has_64_bits(), problem.dtype, *asked)
+    else:
+        settings = _settings(problem.dtype, *asked)
     key, start = as_optional_key(key), dtypes.as_inexact((weights_only(x0), u0))
     solver, groups = solver.prepare(problem, key is not None)
     given, checkpoint = problem, _as_checkpoint(checkpoint)
@@ -195,13 +200,19 @@ def _settings(
     return Settings(tolerance, max_steps, size, bool(progress), may_stall)
 
 
+@functools.lru_cache(maxsize=64, typed=True)
+def _remembered_settings(has_64_bits: bool, *asked: Any) -> Settings:
+    return _settings(*asked)
+
+
 def _raise_on_failure(solution: Solution) -> Solution:
+    is_known = is_concrete(solution.result)
+    if is_known and int(solution.result) in (Result.converged, Result.stopped):
+        return solution
     advice = "Pass throw=False to get the result instead of an error."
     messages = [f"The solve ended with {code.name}. {code.message} {advice}" for code in Result]
-    if not is_concrete(solution.result):
+    if not is_known:
         messages[Result.max_steps] += f" {solution.failure_note}".rstrip()
         failure = eqxi.unvmap_max(solution.result)
         return eqx.branched_error_if(solution, ~solution.success, failure, messages)
-    if (code := int(solution.result)) not in (Result.converged, Result.stopped):
-        raise SolveError(f"{messages[code]}\n{solution}", solution)
-    return solution
+    raise SolveError(f"{messages[int(solution.result)]}\n{solution}", solution)

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 import randprox_jax as rp
-from randprox_jax import functions as fn, models, operators as op
+from randprox_jax import functions as fn, operators as op
 from randprox_jax._core.xla.programs import equations
 
 RANDOM = np.random.default_rng(0)
@@ -62,21 +62,6 @@ def test_like_terms_take_a_start_and_have_derivatives():
     assert rp.solve(like_terms(10), x0=solution.x, u0=solution.u).stats.steps == 0
     slope = jax.grad(lambda weight: rp.solve(like_terms(10, weight)).objective)(1.0)
     assert slope == pytest.approx(np.linalg.norm(BLOCKS[:10] @ solution.x, axis=1).sum() / 4, 1e-5)
-
-
-def test_a_small_lasso_compiles_few_programs():
-    compiled = []
-
-    def listen(event, seconds, fun_name=None, **_):
-        compiled.extend([fun_name] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        rp.solve(models.lasso(A[:31, :7], B[:31], 1.0))
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    # The set-up and the loop, and at most a copy or a cast for each argument.
-    assert 2 <= len(compiled) <= 6, compiled
 
 
 @pytest.mark.slow

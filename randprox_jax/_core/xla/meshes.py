@@ -21,7 +21,7 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ..callables import with_open_closures
-from .programs import Program
+from .programs import Program, with_entries
 
 Traced = TypeVar("Traced", bound=Callable[..., Any])
 Flat = Callable[..., list[Array]]
@@ -120,18 +120,13 @@ def _like(model: Any, entries: Any, shape: tuple[int, ...], split: tuple[Any, ..
     )
 
 
-def _with(arrays: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
-    new = dict(zip(places, values, strict=True))
-    return [new.get(at, own) for at, own in enumerate(arrays)]
-
-
 def _jvp(primals: Any, tangents: Any, *, function: Flat, types: Types, **_: Any) -> Any:
     moving = [at for at, own in enumerate(tangents) if not isinstance(own, ad.Zero)]
     floats = [at for at, own in enumerate(types) if jnp.issubdtype(own.dtype, jnp.inexact)]
 
     def linearized(*primals: Array) -> Any:
         def moved(*own: Array) -> list[Array]:
-            return function(*_with(primals, moving, own))
+            return function(*with_entries(primals, moving, own))
 
         return jax.linearize(moved, *(primals[at] for at in moving))
 
@@ -145,7 +140,7 @@ def _jvp(primals: Any, tangents: Any, *, function: Flat, types: Types, **_: Any)
     slopes = _called(
         pushed, [*(tangents[at] for at in moving), *residuals], [types[at] for at in floats]
     )
-    return outputs, _with([ad.Zero(own.to_tangent_aval()) for own in types], floats, slopes)
+    return outputs, with_entries([ad.Zero(own.to_tangent_aval()) for own in types], floats, slopes)
 
 
 def _transpose(cotangents: Any, *inputs: Any, function: Flat, types: Types, **_: Any) -> Any:
@@ -158,13 +153,15 @@ def _transpose(cotangents: Any, *inputs: Any, function: Flat, types: Types, **_:
 
     def pulled(*flat: Array) -> Any:
         def forward(*own: Array) -> list[Array]:
-            outputs = function(*_with(_with(nothing, known, flat[len(given) :]), linear, own))
+            outputs = function(
+                *with_entries(with_entries(nothing, known, flat[len(given) :]), linear, own)
+            )
             return [outputs[at] for at in given]
 
         return jax.linear_transpose(forward, *_plain(wanted))(list(flat[: len(given)]))
 
     arrays = [*(cotangents[at] for at in given), *(inputs[at] for at in known)]
-    return _with(nothing, linear, _called(pulled, arrays, wanted))
+    return with_entries(nothing, linear, _called(pulled, arrays, wanted))
 
 
 def _batch(arrays: Any, axes: Any, *, function: Flat, types: Types, **_: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -64,6 +64,12 @@ class Program:
             and not _multiplies_matrices(equation)
             for equation in equations(self.jaxpr)
         )
+
+
+def with_entries(arrays: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
+    """A list of arguments, with other values at some places."""
+    new = dict(zip(places, values, strict=True))
+    return [new.get(at, own) for at, own in enumerate(arrays)]
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

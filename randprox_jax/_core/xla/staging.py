@@ -5,17 +5,15 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from ..checks import Checked, enforce
-from ..devices import platform_of
+from ..devices import is_spread, platform_of
 from ..precision import at_full_precision
-from .memory import make_room_for_programs
+from .cache import ARRAYS, Options, Programs, taken_apart
 from .meshes import unaware_of_batch_mesh
 
 Staged = TypeVar("Staged", bound=Callable[..., Any])
@@ -29,6 +27,11 @@ UNOPTIMIZED = {
     **_QUICK,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_backend_optimization_level": 0,
+}
+# These two passes take a third of what is then left, and gain nothing in a few steps.
+_BRIEF = {
+    **UNOPTIMIZED,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 _TINY_SIZE = 1 << 12
 
@@ -50,20 +53,28 @@ def entry_point(function: Staged) -> Staged:
     return unaware_of_batch_mesh(at_full_precision(function))
 
 
-def jit(function: Staged, **cpu_options: Any) -> Staged:
-    """`filter_jit` of an entry point. The options are the compiler's, for an outermost program."""
-    exact = at_full_precision(function)
-    usual = unaware_of_batch_mesh(eqx.filter_jit(exact))
-    if not cpu_options:
-        return cast(Staged, usual)
-    tuned = eqx.filter_jit(exact, compiler_options=cpu_options)  # type: ignore[call-overload]
+def _jit(function: Staged, options_for: Callable[[Any], Options]) -> Staged:
+    """An outermost program for a CPU gets the options that suit its arguments' types."""
+    programs = Programs(at_full_precision(function))
+
+    @unaware_of_batch_mesh
+    def nested(*arguments: Any, **keywords: Any) -> Any:
+        return programs.run(*taken_apart((arguments, keywords)))
 
     @functools.wraps(function)
-    def call(*arguments: Any, **options: Any) -> Any:
-        takes_options = not is_transformed() and platform_of(arguments) == "cpu"
-        return (tuned if takes_options else usual)(*arguments, **options)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if is_transformed():
+            return nested(*arguments, **keywords)
+        frame, arrays = taken_apart((arguments, keywords))
+        is_on_cpu = platform_of(arrays) == "cpu"
+        return programs.run(frame, arrays, (lambda: options_for(arguments)) if is_on_cpu else None)
 
     return cast(Staged, call)
+
+
+def jit(function: Staged, **cpu_options: Any) -> Staged:
+    """`filter_jit` of an entry point. The options are the compiler's, for an outermost program."""
+    return _jit(function, lambda arguments: cpu_options)
 
 
 def unoptimized(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -77,36 +88,33 @@ def compiled(function: Staged, is_brief: Callable[[Any], bool] = lambda data: Fa
     If they are tiny and `is_brief` says that the program makes few passes over them, its machine
     code is not optimized. Programs that must round alike need the same first argument.
     """
-    has_traced = False
+    return _jit(function, lambda arguments: _options(arguments[0], is_brief))
+
+
+def compiled_under_grad(function: Staged, is_brief: Callable[[Any], bool]) -> Staged:
+    """`compiled` under an eager `grad`, for arguments that close over no traced array."""
+    programs, usual = Programs(at_full_precision(function)), jit(function)
 
     @functools.wraps(function)
-    def noted(*arguments: PyTree) -> PyTree:
-        nonlocal has_traced
-        has_traced = True
-        return function(*arguments)
-
-    usual, quick, brief = jit(noted), jit(noted, **_QUICK), jit(noted, **UNOPTIMIZED)
-
-    @functools.wraps(function)
-    def call(data: PyTree, *arguments: PyTree) -> PyTree:
-        nonlocal has_traced
-        if is_transformed():
-            return usual(data, *arguments)
-        if has_traced:
-            has_traced = False
-            make_room_for_programs()
-        arrays = [leaf for leaf in jax.tree.leaves(data) if eqx.is_array(leaf)]
-        if not all(map(_suits_old_emitters, arrays)):
-            return usual(data, *arguments)
-        is_tiny = all(array.size <= _TINY_SIZE for array in arrays)
-        return (brief if is_tiny and is_brief(data) else quick)(data, *arguments)
+    def call(*arguments: PyTree) -> PyTree:
+        frame, arrays = taken_apart((arguments, {}))
+        is_plain = platform_of(arrays) == "cpu" and not is_spread(arrays)
+        options = _options(arguments[0], is_brief) if is_plain else {}
+        return programs.run_under_grad(frame, arrays, options) if options else usual(*arguments)
 
     return cast(Staged, call)
 
 
+def _options(data: PyTree, is_brief: Callable[[Any], bool]) -> Options:
+    arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, ARRAYS)]
+    if not all(map(_suits_old_emitters, arrays)):
+        return {}
+    return _BRIEF if all(own.size <= _TINY_SIZE for own in arrays) and is_brief(data) else _QUICK
+
+
 def _suits_old_emitters(leaf: Any) -> bool:
     # An array of integers may index a scatter, which they can run a hundred times more slowly.
-    return leaf.size <= (1 if jnp.issubdtype(leaf.dtype, jnp.integer) else _SMALL_SIZE)
+    return leaf.size <= (1 if getattr(leaf.dtype, "kind", "") in ("i", "u") else _SMALL_SIZE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +134,9 @@ def staged(function: Staged) -> Staged:
     @compiled
     def set_up(arguments: tuple[PyTree, ...]) -> PyTree:
         leaves = jax.tree.leaves(arguments)
-        inputs = {id(leaf): _Argument(at) for at, leaf in enumerate(leaves) if eqx.is_array(leaf)}
+        inputs = {
+            id(leaf): _Argument(at) for at, leaf in enumerate(leaves) if isinstance(leaf, ARRAYS)
+        }
         return jax.tree.map(lambda leaf: inputs.get(id(leaf), leaf), function(*arguments))
 
     @functools.wraps(function)

@@ -8,7 +8,10 @@ import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
+from ..._core.checks import is_concrete
 from ..._core.types import Scalar
+from ..._core.xla.staging import is_eager
+from ...functions import Terms
 from ...problem import Problem
 from ...solvers import Solver, State, Stepper
 from .._solution import Solution
@@ -23,6 +26,7 @@ class Run(eqx.Module):
         stepper: None after a solve on the host.
         start: the first state, as a function of nothing whose arrays are leaves.
         most_steps: `max_steps`, if it is a Python number.
+        is_known: whether tangents are all that is traced, as under plain `grad`.
     """
 
     problem: Problem
@@ -33,6 +37,7 @@ class Run(eqx.Module):
     rtol: Scalar
     most_steps: int | None = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
+    is_known: bool = eqx.field(static=True)
 
 
 class Adjoint(eqx.Module):
@@ -62,6 +67,23 @@ def frozen(value: Tree) -> Tree:
         return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
     return jax.tree.map(freeze, value)
+
+
+def may_close_over_arrays(node: Any) -> bool:
+    """Whether it holds code of the user's, in which arrays can hide from JAX."""
+    if eqx.is_array_like(node) or node is None:
+        return False
+    is_own = type(node).__module__.startswith("randprox_jax.") and not isinstance(node, Terms)
+    if not (is_own or type(node) in (tuple, list, dict)) or jax.tree_util.all_leaves([node]):
+        return True
+    return any(map(may_close_over_arrays, jax.tree_util.flatten_one_level(node)[0]))
+
+
+def known(value: Tree) -> Tree | None:
+    """The pytree without its tangents, if all its numbers are then known, as under plain `grad`."""
+    if not is_eager() or not is_concrete(plain := frozen(value)) or may_close_over_arrays(plain):
+        return None
+    return plain
 
 
 def without_tangents(compute: Callable[[], Tree]) -> Tree:

@@ -17,8 +17,9 @@ from ..._core.numerics import safe_divide
 from ..._core.sizes import energy
 from ..._core.types import Flag, Index, Scalar, Step, Vector
 from ..._optimality import Settled, is_newton_worthwhile, refined, settle
-from ...functions import Function, Terms
+from ...functions import Function
 from ...problem import Problem, Structure
+from ._base import may_close_over_arrays
 from ._minres import minres
 from ._system import Map, Pair, irregular
 
@@ -209,16 +210,6 @@ class Conditions(eqx.Module):
             return tree.add(tree.divide(y, gamma), of_g(y)), tree.add(e, tree.divide(of_h(e), tau))
 
         return inverse, transposed
-
-
-def may_close_over_arrays(node: Any) -> bool:
-    """Whether it holds code of the user's, in which arrays can hide from JAX."""
-    if eqx.is_array_like(node) or node is None:
-        return False
-    is_own = type(node).__module__.startswith("randprox_jax.") and not isinstance(node, Terms)
-    if not (is_own or type(node) in (tuple, list, dict)) or jax.tree_util.all_leaves([node]):
-        return True
-    return any(map(may_close_over_arrays, jax.tree_util.flatten_one_level(node)[0]))
 
 
 def _field(problem: Problem, w: Pair) -> Pair:

@@ -17,12 +17,12 @@ from ..._core.dtypes import as_inexact
 from ..._core.precision import at_full_precision
 from ..._core.sizes import full, typical
 from ..._core.types import Flag, Scalar, Vector
-from ..._core.xla.staging import jit
-from ..._optimality import Settled, center, central_pair, default_rtol, newton_cost
+from ..._core.xla.staging import compiled_under_grad, jit
+from ..._optimality import Settled, center, central_pair, default_rtol, is_newton_cheap, newton_cost
 from ...problem import Problem, Structure
 from ...solvers import Solver, Stepper
 from .._solution import Solution
-from ._base import Adjoint, Run, frozen, without_tangents
+from ._base import Adjoint, Run, frozen, known, without_tangents
 from ._conditions import Conditions, Steps
 from ._system import Factorized, Pair, System, refused
 from ._undefined import jvp_unless_failed, replayed, undefined
@@ -94,7 +94,11 @@ class ImplicitAdjoint(Adjoint):
                 "unknowns, whose terms are smooth or piecewise linear-quadratic, such as boxes and "
                 "1-norms."
             )
-        stepper = without_tangents(lambda: solver.bind(problem))
+        if known((solver, problem)) is None:
+            stepper = without_tangents(lambda: solver.bind(problem))
+        else:
+            with jax.core.eval_context():
+                stepper = solver.bind(problem)
         # Under an eager `grad` the numbers are known again here, so a bad one can be named.
         if is_concrete(stepper):
             for requirement in all_requirements(stepper):
@@ -102,7 +106,7 @@ class ImplicitAdjoint(Adjoint):
         return stepper
 
     def attach(self, solution: Solution, run: Run) -> Solution:
-        return _attach(self, solution, run)
+        return (_attach_now if run.is_known else _attach)(run, self, solution)
 
 
 def _is_lineax_solver(value: Any) -> bool:
@@ -148,8 +152,7 @@ class _Point(eqx.Module):
         return dataclasses.replace(self, u=u, steps=steps, correction=correction)
 
 
-@jit
-def _attach(adjoint: ImplicitAdjoint, solution: Solution, run: Run) -> Solution:
+def _attached(run: Run, adjoint: ImplicitAdjoint, solution: Solution) -> Solution:
     problem, rtol = run.problem, frozen(run.rtol)
     conditions, stats, has_u = Conditions.of(problem), solution.stats, solution.u is not None
     point = _Point(
@@ -167,6 +170,10 @@ def _attach(adjoint: ImplicitAdjoint, solution: Solution, run: Run) -> Solution:
         x, u = _smoothed(problem, point, mu, run.throw)
     rest = undefined(solution, (conditions, run.solver, run.start))
     return dataclasses.replace(rest, x=x, u=u if has_u else None, objective=objective)
+
+
+_attach = jit(_attached)
+_attach_now = compiled_under_grad(_attached, lambda run: is_newton_cheap(Structure(run.problem)))
 
 
 def _smoothed(problem: Problem, point: _Point, mu: Scalar, throw: bool) -> Pair:

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from ...solvers import State, Stepper
 from .._loop import RUNNING, Loop, LoopState, Schedule, Settings
-from .._run import compiled_loop, prepared
+from .._run import compiled_loop, loop_of, prepared, strongly_typed
 from .._solution import Solution
 
 # A segment lasts about this many seconds, or one round if that is longer.
@@ -95,7 +94,7 @@ def _start(
     rounds: np.int32 | None,
 ) -> Position:
     loop, state, work = prepared(stepper, settings, key, start, state)
-    position = _strongly_typed(Position(*loop.start(state, work)))
+    position = strongly_typed(Position(*loop.start(state, work)))
     return position if rounds is None else _advance(loop, position, rounds)
 
 
@@ -107,17 +106,7 @@ def _with_loop(
     action: Callable[..., Any],
     arguments: tuple[Any, ...],
 ) -> Any:
-    return action(prepared(stepper, settings, key, (None, None), None)[0], *arguments)
-
-
-def _strongly_typed(position: Position) -> Position:
-    """As it would come back from a file, so that one compiled program serves both."""
-
-    def strong(leaf: Any) -> Array:
-        leaf = jnp.asarray(leaf)
-        return leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf
-
-    return jax.tree.map(strong, position)
+    return action(loop_of(stepper, settings, key), *arguments)
 
 
 def _advance(loop: Loop, position: Position, rounds: np.int32) -> Position:
@@ -129,7 +118,7 @@ def _advance(loop: Loop, position: Position, rounds: np.int32) -> Position:
 
     # The steps before the next check follow today's `max_steps`.
     at = loop.schedule(schedule.check, schedule.done), course
-    return _strongly_typed(Position(*lax.while_loop(goes_on, lambda at: loop.round(*at), at)))
+    return strongly_typed(Position(*lax.while_loop(goes_on, lambda at: loop.round(*at), at)))
 
 
 def _finish(loop: Loop, course: LoopState) -> Solution:
@@ -138,7 +127,7 @@ def _finish(loop: Loop, course: LoopState) -> Solution:
 
 def _with_invariants(loop: Loop, position: Position) -> Position:
     course = position.course._replace(state=loop.stepper.resume(position.course.state))
-    return _strongly_typed(position._replace(course=course))
+    return strongly_typed(position._replace(course=course))
 
 
 def _with_new_history(loop: Loop, position: Position) -> Position:
