@@ -51,24 +51,37 @@ def restored(values: Array, order: Array | None) -> Array:
 
 
 def _with_pairs(total: Formed, K: Sparse, weights: Array, band: Band) -> Formed:
-    """Plus K' diag(weights) K. Turn s pairs a nonzero with the s-th next in its row's ring."""
+    """Plus K' diag(weights) K.
+
+    Each row lies in a ring as long as the longest. Turn s pairs each nonzero with the one that is s
+    places further in its ring, so half a round meets every pair.
+    """
     (core, reach), size = total[0].shape, K.shape[1]
     places = ordered(restored(jnp.arange(size, dtype=jnp.int32), band.order), K.column_indices)
     lengths = jnp.diff(K.row_starts)
     # Longer rows are in the border, and have no weight here.
     lengths = jnp.where(lengths > band.longest, 0, lengths)
-    starts, own_lengths, factors = (
+    ring, count = jnp.max(lengths), len(places)
+    starts, lengths, weights = (
         ordered(own, K.row_indices) for own in (K.row_starts, lengths, weights)
     )
-    ranks, factors = jnp.arange(len(places), dtype=jnp.int32) - starts, factors * K.values
+    ranks, factors = jnp.arange(count, dtype=jnp.int32) - starts, weights * K.values
+    padded = [jnp.pad(own, band.longest) for own in (places, K.values)]
 
     def add_turn(turn: Index, total: Formed) -> Formed:
-        partners = starts + ranks + turn - jnp.where(ranks + turn < own_lengths, 0, own_lengths)
-        others = ordered(places, partners)
+        is_ahead = ranks + turn < lengths
+        # Exactly half way around, the other end has met the pair already.
+        is_behind = (ranks + turn >= ring) & (2 * turn < ring) & (ranks < lengths)
+        others, values = (
+            jnp.where(
+                is_ahead,
+                lax.dynamic_slice_in_dim(own, band.longest + turn, count),
+                lax.dynamic_slice_in_dim(own, band.longest + turn - ring, count),
+            )
+            for own in padded
+        )
         first, last = jnp.minimum(places, others), jnp.maximum(places, others)
-        # Half way around a ring, a pair would be met from both of its ends.
-        is_new = 2 * turn + (ranks >= turn) <= own_lengths
-        terms = jnp.where(is_new, factors * ordered(K.values, partners), 0)
+        terms = jnp.where(is_ahead | is_behind, factors * values, 0)
         terms = jnp.where((first == last) & (turn > 0), 2 * terms, terms)
         bands, columns = total
         at = jnp.where((last < core) & (last - first < reach), first * reach + last - first, -1)
@@ -79,7 +92,7 @@ def _with_pairs(total: Formed, K: Sparse, weights: Array, band: Band) -> Formed:
                 columns = columns.at[at].add(own, mode="drop", wrap_negative_indices=False)
         return bands.reshape(core, reach), columns
 
-    return lax.fori_loop(jnp.int32(0), jnp.max(lengths) // 2 + 1, add_turn, total)
+    return lax.fori_loop(jnp.int32(0), ring // 2 + 1, add_turn, total)
 
 
 def _by_probes(parts: Sequence[Part], like: Vector, band: Band) -> Formed:

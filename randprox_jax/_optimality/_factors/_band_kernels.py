@@ -68,17 +68,16 @@ class Blocks(NamedTuple):
     def of(cls, bands: Bands, block: int) -> "Blocks":
         size, reach = bands.shape
         rows = jnp.pad(bands, ((0, -size % block), (0, 2 * block + 1 - reach)))
-        # Fused with the reshaping, the padding would divide indices at every entry.
-        rows = lax.optimization_barrier(rows.at[size:, 0].set(1))
-        # Read with one entry less in a row, each row is shifted one place further.
-        pairs = rows.reshape(-1, block * (2 * block + 1))[:, :-block].reshape(-1, block, 2 * block)
+        strips = rows.at[size:, 0].set(1).reshape(-1, block * (2 * block + 1))
 
-        def eliminate(link: Array, pair: Array) -> tuple[Array, tuple[Array, Array]]:
+        def eliminate(link: Array, strip: Array) -> tuple[Array, tuple[Array, Array]]:
+            # Read with one entry less in a row, each row is shifted one place further.
+            pair = strip[:-block].reshape(block, 2 * block)
             root = lax.linalg.cholesky(pair[:, :block].T - link.T @ link, symmetrize_input=False)
             link = lax.linalg.triangular_solve(root, pair[:, block:], left_side=True, lower=True)
             return link, (root, link)
 
-        return cls(*lax.scan(eliminate, jnp.zeros((block, block), bands.dtype), pairs)[1])
+        return cls(*lax.scan(eliminate, jnp.zeros((block, block), bands.dtype), strips)[1])
 
     @classmethod
     def failed(cls, bands: Bands, block: int) -> "Blocks":
