@@ -31,41 +31,53 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
-  - Problems:
+  - Home: index.md
+  - Tutorials:
+      - experiments.md
+      - network.md
+      - rate.md
+  - How to:
       - problems.md
-      - functions.md
-      - recipes.md
-      - operators.md
-  - Solving:
       - solving.md
-      - auto.md
-      - sparse.md
       - failures.md
-      - command-line.md
-      - federated.md
-      - accelerators.md
-      - devices.md
-      - checkpoints.md
-  - Methods:
-      - solvers.md
-      - randomizers.md
-      - gradients.md
-      - decoupling.md
-      - coordinate-descent.md
-      - activation.md
+      - randomization.md
+      - sparse.md
+      - differentiating.md
+      - clients.md
+      - long-runs.md
       - stepping.md
       - extending.md
-  - Learning:
-      - differentiating.md
-      - optax.md
-  - Theory:
-      - verifying.md
-      - theorems.md
-      - corrections.md
-  - Peers:
       - migrating.md
-      - scikit-learn.md
-      - cvxpy.md
+  - Reference:
+      - Every public name: reference.md
       - benchmarks.md
-  - reference.md
+      - Terms:
+          - functions.md
+          - recipes.md
+          - operators.md
+      - Solves:
+          - convergence.md
+          - auto.md
+          - derivatives.md
+          - checkpoints.md
+          - devices.md
+          - accelerators.md
+      - Methods:
+          - solvers.md
+          - randomizers.md
+          - gradients.md
+          - decoupling.md
+          - coordinate-descent.md
+          - activation.md
+          - federated.md
+      - Theory:
+          - verifying.md
+          - theorems.md
+          - corrections.md
+      - Bridges:
+          - command-line.md
+          - scikit-learn.md
+          - cvxpy.md
+          - optax.md
+  - For contributors:
+      - internals.md
