@@ -2,6 +2,7 @@
 
 import datetime
 import importlib.metadata
+import importlib.util
 import os
 import platform
 import re
@@ -18,6 +19,7 @@ def describe_setting() -> dict:
     project = tomllib.loads(_PROJECT.read_text())
     peers = project["dependency-groups"]["bench"]
     names = ["jax", "numpy", "scipy", *(peer.split("==")[0] for peer in peers)]
+    names += ["prox_tv"] if importlib.util.find_spec("prox_tv") else []
     versions = {name: importlib.metadata.version(name) for name in names}
     summary = (
         f"Python {platform.python_version()}, JAX {versions['jax']} on {_device()}, "

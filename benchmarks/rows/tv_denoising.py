@@ -1,14 +1,16 @@
-"""Isotropic total variation on a noisy photograph, in float64, against two libraries."""
+"""Isotropic total variation on a noisy photograph, in float64, against two libraries and FISTA."""
 
 import numpy as np
 
 from ..harness import Figure
+from ._accelerated import fista
 
 TITLE = "TV denoising, 512 x 512, objective within 1e-4"
 NOISE, WEIGHT, ACCURACY = 0.1, 0.1, 1e-4
 # Each is the loosest that reaches the accuracy: tolerances of 1 and 3 times a power of ten, and
 # numbers of steps at most a tenth apart. PyProximal's step is the best of 0.03, 0.05 and 0.08.
 RTOL, SCIKIT_IMAGE_STEPS, PYPROXIMAL_STEPS, PYPROXIMAL_GAMMA = 3e-3, 1500, 160, 0.05
+FISTA_STEPS = 240
 
 
 def noisy_image(tiny):
@@ -50,7 +52,36 @@ def pyproximal(tiny):
     return run
 
 
-CONTENDERS = {"randprox-jax": ours, "scikit-image": scikit_image, "PyProximal": pyproximal}
+def plain_jax(tiny):
+    """FISTA on the dual."""
+    import jax
+    import jax.numpy as jnp
+
+    def primal(image, down, right):
+        above, left = jnp.pad(down[:-1], ((1, 0), (0, 0))), jnp.pad(right[:, :-1], ((0, 0), (1, 0)))
+        return image + down - above + right - left
+
+    @jax.jit
+    def solve(image):
+        def step(u):
+            x = primal(image, *u)
+            down = u[0] + jnp.pad(x[1:] - x[:-1], ((0, 1), (0, 0))) / 8
+            right = u[1] + jnp.pad(x[:, 1:] - x[:, :-1], ((0, 0), (0, 1))) / 8
+            excess = jnp.maximum(1, jnp.sqrt(down**2 + right**2) / WEIGHT)
+            return down / excess, right / excess
+
+        return primal(image, *fista(step, (jnp.zeros_like(image),) * 2, FISTA_STEPS))
+
+    image = noisy_image(tiny)
+    return lambda: np.asarray(solve(image))
+
+
+CONTENDERS = {
+    "randprox-jax": ours,
+    "scikit-image": scikit_image,
+    "PyProximal": pyproximal,
+    "FISTA in JAX": plain_jax,
+}
 ONCE = {"scikit-image"}
 
 
