@@ -51,6 +51,13 @@ class ImplicitAdjoint(Adjoint):
             each product of a slack and its multiplier has this value. Their values stay exact. It
             gives a linear program, whose solution is piecewise constant in its costs, a useful
             gradient. The terms must be smooth or piecewise linear-quadratic.
+
+    Examples:
+        >>> def first(weight):
+        ...     problem = rp.models.lasso(np.eye(2), np.array([3.0, 0.5]), weight)
+        ...     return rp.solve(problem, adjoint=rp.ImplicitAdjoint()).x[0]
+        >>> print(f"{jax.grad(first)(1.0):.2f}")
+        -1.00
     """
 
     linear_solver: "lx.AbstractLinearSolver | None"
