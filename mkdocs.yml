@@ -11,6 +11,7 @@ validation:
   anchors: warn
 
 theme: readthedocs
+extra_css: [style.css]
 markdown_extensions:
   - toc: {permalink: true}
 hooks: [docs/reference_hook.py]
@@ -23,7 +24,6 @@ plugins:
             # Equinox makes the constructors at run time.
             force_inspection: true
             docstring_options: {warnings: false}
-            inherited_members: true
             show_bases: false
             show_if_no_docstring: true
             show_root_full_path: false

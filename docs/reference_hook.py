@@ -19,7 +19,14 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
             options = {
                 "heading_level": 3,
                 "members": members(module, name) or False,
+                # True would show every inherited member, the private ones too.
+                "inherited_members": members(module, name) or False,
                 "merge_init_into_class": name not in RETURNED,
             }
             lines += [f"::: {module}.{name}", f"    options: {json.dumps(options)}", ""]
     return markdown.replace(_PLACE, "\n".join(lines))
+
+
+def on_page_content(html: str, **_: Any) -> str:
+    """The page without the docstring that a generated constructor inherits from `object`."""
+    return html.replace(f"<p>{object.__init__.__doc__}</p>", "")
