@@ -6,7 +6,14 @@ from ._barrier_step import Linearized
 from ._central_path import center, central_pair
 from ._certificates import proofs
 from ._check import OptimalityCheck, Residual, Trial, finite_objective
-from ._costs import is_newton_cheap, is_newton_worthwhile, newton_cost, pass_cost
+from ._costs import (
+    is_newton_cheap,
+    is_newton_worthwhile,
+    is_plain_denoising,
+    is_settling_worthwhile,
+    newton_cost,
+    pass_cost,
+)
 from ._estimate import Estimate, estimate_error
 from ._judgment import judge_residuals, worth_of_vanished
 from ._lagrangian import Lagrangian
@@ -42,6 +49,8 @@ __all__ = [
     "finite_objective",
     "is_newton_cheap",
     "is_newton_worthwhile",
+    "is_plain_denoising",
+    "is_settling_worthwhile",
     "judge_residuals",
     "newton_cost",
     "pass_cost",

@@ -21,6 +21,8 @@ _MOST_UNKNOWNS, _MOST_ENTRIES = 2048, 1 << 24
 _CHEAP = 64
 # Beyond this length, first-order steps suit a problem that only first differences couple.
 _SHORT_SIGNAL = 128
+# Plain denoising suits them from this length on: it is strongly convex, and its gap is a bound.
+_TINY_SIGNAL = 32
 
 
 def pass_cost(structure: Structure) -> float:
@@ -43,15 +45,35 @@ def newton_cost(structure: Structure) -> float:
 
 def is_newton_cheap(structure: Structure) -> bool:
     """Whether a few Newton steps cost less than most first-order solves."""
-    return newton_cost(structure) <= _CHEAP
+    return newton_cost(structure) <= _CHEAP and not is_plain_denoising(structure)
 
 
 def is_newton_worthwhile(structure: Structure) -> bool:
     """Whether Newton steps can pay, at least once cheaper ones have been slow."""
+    return is_settling_worthwhile(structure) and not is_plain_denoising(structure)
+
+
+def is_settling_worthwhile(structure: Structure) -> bool:
+    """Whether a derivative should factorize, which it does only once or twice."""
     if structure.problem.layout is not None:
         return True
     is_long_signal = structure.is_local and structure.unknowns > _SHORT_SIGNAL
     return newton_cost(structure) < math.inf and not is_long_signal
+
+
+def is_plain_denoising(structure: Structure) -> bool:
+    """Whether it is |x - c|^2 and one penalty on first differences, perhaps within bounds."""
+    if not structure.is_local or structure.unknowns <= _TINY_SIGNAL or len(structure.coupled) != 1:
+        return False
+    (term,), misfits, bounds = structure.coupled, structure.quadratics, structure.penalties
+    return (
+        len(misfits) == 1
+        and misfits[0].is_ridge
+        and misfits[0].function.is_isotropic
+        and len(bounds) <= 1
+        and all(own.function.is_indicator for own in bounds)
+        and not (term.acts_on_x or term.function.has_constraint or term.function.is_smooth)
+    )
 
 
 def _pass_cost(term: Term) -> float:

@@ -10,9 +10,16 @@ from jaxtyping import PRNGKeyArray
 
 from .._core.checks import all_requirements
 from .._core.xla.staging import is_transformed
-from .._optimality import is_newton_cheap
+from .._optimality import is_newton_cheap, is_plain_denoising
 from ..checkpoint import Checkpoint
-from ..problem import Problem, Structure, with_band, with_host_factor
+from ..problem import (
+    Problem,
+    Structure,
+    by_types,
+    with_band,
+    with_band_of_short_signal,
+    with_host_factor,
+)
 from ..solvers import Solver, SparseInteriorPoint, State
 from ._adjoints import Adjoint, Run
 from ._adjoints._base import known, without_tangents
@@ -84,6 +91,8 @@ class Call:
             else:
                 with jax.core.eval_context():
                     solution = run_from(fixed, *plain[:4])
+            if self.solver.is_on_cpu(problem) and by_types(_is_denoising, problem):
+                problem = with_band_of_short_signal(problem)
         else:
             assert plain is not None
             stepper = None
@@ -118,3 +127,7 @@ class Call:
             return None
         with jax.core.eval_context():
             return self.solver.on_host(plain[-1])
+
+
+def _is_denoising(problem: Problem) -> bool:
+    return is_plain_denoising(Structure(problem))

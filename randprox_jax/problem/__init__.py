@@ -3,7 +3,15 @@
 from ._blocks import Blocks, join_dual, listed_terms, split_dual
 from ._curvature import curvatures, hessian_at, hessian_matrix, hessian_weights
 from ._flat_program import FlatProgram, HostVector, flat_start, users_pair
-from ._layout import MOST_DENSE, Band, Layout, is_sparse, with_band, with_host_factor
+from ._layout import (
+    MOST_DENSE,
+    Band,
+    Layout,
+    is_sparse,
+    with_band,
+    with_band_of_short_signal,
+    with_host_factor,
+)
 from ._merging import Groups, like_terms, merged, parted
 from ._problem import Problem
 from ._spaces import by_types
@@ -36,5 +44,6 @@ __all__ = [
     "split_dual",
     "users_pair",
     "with_band",
+    "with_band_of_short_signal",
     "with_host_factor",
 ]

@@ -65,6 +65,17 @@ def with_band(problem: Problem, is_on_cpu: bool) -> Problem:
     return problem if band is None else problem.with_layout(band)
 
 
+def with_band_of_short_signal(problem: Problem) -> Problem:
+    """`with_band` on a CPU for the local problems that it passes over, if they are small.
+
+    A batch of them shares each step along the band, where dense factors are made one by one.
+    """
+    is_short = problem.layout is None and tree.size(problem.like) <= _FEW_UNKNOWNS
+    can_list = is_short and by_types(_has_entries, problem) and not is_spread(problem)
+    band = _band(problem, is_on_cpu=True) if can_list else None
+    return problem if band is None else problem.with_layout(band)
+
+
 def with_host_factor(problem: Problem) -> Problem:
     """The problem, marked as `Scattered` if its terms can list their nonzeros."""
     return problem.with_layout(Scattered()) if _can_list(problem) else problem
@@ -90,13 +101,17 @@ def _can_list(problem: Problem) -> bool:
 
 
 def _lists_nonzeros(problem: Problem) -> bool:
+    return not Structure(problem).is_local and _has_entries(problem)
+
+
+def _has_entries(problem: Problem) -> bool:
     def lists(phi: Function, K: Operator) -> bool:
         hessian = phi.constant_hessian
         return K.has_entries and (phi.is_separable if hessian is None else hessian.has_entries)
 
     structure, coupled = Structure(problem), _coupled(problem)
     operators = [(K, phi.constant_hessian) for phi, K in coupled]
-    is_plain = all(lists(*pair) for pair in coupled) and not structure.is_local
+    is_plain = all(lists(*pair) for pair in coupled)
     return is_plain and structure.is_real and any(map(is_sparse, itertools.chain(*operators)))
 
 

@@ -1,5 +1,6 @@
 """Implicit derivatives where the linearized conditions are singular or badly conditioned."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -112,3 +113,26 @@ def test_runs_that_a_box_clips_have_dependent_constraints_and_still_a_gradient()
     gradients, x = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(signals)
     # A run inside the box is the mean of its signal plus a constant, and any other stands still.
     np.testing.assert_allclose(gradients, (x > 1e-6) & (x < 1 - 1e-6), atol=1e-6)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-6), (np.float32, 2e-3)])
+def test_short_signals_are_settled_on_their_band_at_any_weight_and_level(dtype, error):
+    def loss(signal, weight):
+        solution = rp.solve(rp.models.trend_filtering(signal, weight, 1))
+        return solution.x @ cotangent, solution.x
+
+    draws = np.random.default_rng(0)
+    cotangent, weights = draws.normal(size=96).astype(dtype), np.logspace(-2, 2, 12, dtype=dtype)
+    signals = draws.normal(size=(12, 8)).repeat(12, axis=1) + draws.normal(0, 0.2, (12, 96))
+    signals = (signals + np.resize([0, 0, 10], (12, 1))).astype(dtype)
+    gradients, found = quick_jit(jax.vmap(jax.grad(loss, has_aux=True)))(signals, weights)
+    for signal, weight, gradient, own in zip(signals, weights, gradients, found, strict=True):
+        x = cp.Variable(96)
+        objective = cp.sum_squares(x - signal.astype(float)) / 2 + weight * cp.tv(x)
+        cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-14)
+        assert_allclose(own, x.value, atol=10 * error)
+        # Each run moves as the mean of its signal.
+        runs = np.cumsum(np.r_[False, abs(np.diff(x.value)) > 1e-6])
+        means = np.bincount(runs, cotangent) / np.bincount(runs)
+        assert_allclose(gradient, means[runs], atol=error)

@@ -16,7 +16,7 @@ from ..._core.flat import flat
 from ..._core.numerics import safe_divide
 from ..._core.sizes import energy
 from ..._core.types import Flag, Index, Scalar, Step, Vector
-from ..._optimality import Settled, is_newton_worthwhile, refined, settle
+from ..._optimality import Settled, is_settling_worthwhile, refined, settle
 from ...functions import Function
 from ...problem import Problem, Structure
 from ._base import may_close_over_arrays
@@ -67,7 +67,7 @@ class Conditions(eqx.Module):
             return eqx.Partial(function, problem)
 
         steps, settling = Steps(one, one), None
-        if is_newton_worthwhile(Structure(problem)):
+        if is_settling_worthwhile(Structure(problem)):
             settling = bound(settle, *w, one)
             if is_open:
                 steps = Steps(*tree.zeros(jax.eval_shape(lambda: settling(*w, one).steps)))
