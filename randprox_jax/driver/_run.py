@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from .._core import tree
 from .._core.devices import is_spread
 from .._core.shapes import describe, same_shapes
 from .._core.types import Index
@@ -18,7 +19,17 @@ from ._solution import Solution
 
 Tree = TypeVar("Tree")
 
-compiled_loop = partial(compiled, is_brief=lambda stepper: stepper.takes_few_steps)
+# With so many parts, none of them long, a step is mostly dispatch and the program is huge.
+_MANY_PARTS, _SHORT = 6, 1 << 12
+
+
+def _is_brief(stepper: Stepper) -> bool:
+    spaces = stepper.problem.like, stepper.problem.dual_like
+    is_scattered = len(jax.tree.leaves(spaces[1])) >= _MANY_PARTS and tree.size(spaces) <= _SHORT
+    return stepper.takes_few_steps or is_scattered
+
+
+compiled_loop = partial(compiled, is_brief=_is_brief)
 
 
 @compiled_loop

@@ -6,6 +6,7 @@ from ._calculus._axis import SumAlongAxis
 from ._calculus._composed import Composed
 from ._calculus._distance import Distance
 from ._calculus._elementary import Linear, Point, SquaredNorm, Zero
+from ._calculus._entrywise import Entrywise as Entrywise
 from ._calculus._envelope import MoreauEnvelope
 from ._calculus._rule import is_scalar as is_scalar
 from ._calculus._scaled import Scaled as Scaled

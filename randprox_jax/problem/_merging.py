@@ -1,21 +1,25 @@
-"""Many like terms h_i(K_i x) as one stacked term, so that they are traced and compiled once."""
+"""Many like terms h_i(K_i x) as one term, so that they are traced and compiled once.
+
+Terms of one shape are stacked. Entrywise ones of dense matrices are joined, whatever their heights.
+"""
 
 import collections
+import itertools
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._core.checks import Requirement, is_valid
 from .._core.shapes import Space
 from .._core.types import Like, Vector
 from .._core.xla.staging import staged
-from ..functions import Function, SeparableSum, Stacked, Terms
-from ..operators import Operator
+from ..functions import Entrywise, Function, SeparableSum, Stacked, Terms
+from ..operators import Dense, Operator
 from ._blocks import Blocks
 from ._problem import Problem
 from ._spaces import outline_of
@@ -23,7 +27,15 @@ from ._spaces import outline_of
 # Fewer terms stay apart, since each then gets steps that suit it better.
 _MANY = 8
 
-Groups = tuple[tuple[int, ...], ...]
+
+class Joined(NamedTuple):
+    """The numbers of terms whose rows follow each other, and how many rows each has."""
+
+    numbers: tuple[int, ...]
+    heights: tuple[int, ...]
+
+
+Groups = tuple[tuple[int, ...] | Joined, ...]
 """For each term of the merged problem, the numbers of the terms that it stands for."""
 
 
@@ -51,12 +63,42 @@ def like_terms(problem: Problem) -> Groups | None:
     """The terms of h by their types and shapes, and those of K; None if no kind has many."""
     if not Blocks(problem).are_terms or Blocks(problem).count < _MANY:
         return None
-    kinds: dict[Hashable, list[int]] = collections.defaultdict(list)
-    for number, pair in enumerate(_pairs(problem)):
-        kinds[outline_of(pair)].append(number)
-    many = [tuple(kind) for kind in kinds.values() if len(kind) >= _MANY]
-    few = [(number,) for kind in kinds.values() if len(kind) < _MANY for number in kind]
-    return (*many, *few) if many else None
+    pairs = _pairs(problem)
+    kinds = _by_kind({number: outline_of(pair) for number, pair in enumerate(pairs)})
+    many = [kind for kind in kinds if len(kind) >= _MANY]
+    few = [number for kind in kinds if len(kind) < _MANY for number in kind]
+    is_vector = getattr(problem.like, "ndim", None) == 1 and len(few) >= _MANY
+    free = [number for number in sorted(few) if is_vector and _can_join(*pairs[number])]
+    joined = [
+        Joined(kind, tuple(len(_matrix(pairs[number][1])) for number in kind))
+        for kind in _by_kind({number: _without_shapes(pairs[number]) for number in free})
+        if len(kind) > 1
+    ]
+    taken = {number for group in joined for number in group.numbers}
+    alone = [(number,) for number in few if number not in taken]
+    return (*many, *joined, *alone) if many or joined else None
+
+
+def _by_kind(kinds: dict[int, Hashable]) -> list[tuple[int, ...]]:
+    found: dict[Hashable, list[int]] = collections.defaultdict(list)
+    for number, kind in kinds.items():
+        found[kind].append(number)
+    return [tuple(numbers) for numbers in found.values()]
+
+
+def _can_join(h: Function, K: Operator) -> bool:
+    has_numbers = all(map(eqx.is_inexact_array, jax.tree.leaves(h)))
+    return isinstance(h, Entrywise) and has_numbers and type(K) is Dense
+
+
+def _matrix(K: Operator) -> Array:
+    assert isinstance(K, Dense)
+    return K.matrix
+
+
+def _without_shapes(value: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(value)
+    return structure, tuple(leaf.dtype for leaf in leaves)
 
 
 @staged
@@ -64,7 +106,10 @@ def merged(problem: Problem, u: Vector | None, groups: Groups) -> tuple[Problem,
     """The equal problem with a term for each group, and a multiplier in its form."""
     pairs = _pairs(problem)
 
-    def term(group: tuple[int, ...]) -> tuple[Function, Operator]:
+    def term(group: tuple[int, ...] | Joined) -> tuple[Function, Operator]:
+        if isinstance(group, Joined):
+            functions, operators = zip(*(pairs[number] for number in group.numbers), strict=True)
+            return _join(functions, group), Dense(jnp.concatenate(list(map(_matrix, operators))))
         if len(group) == 1:
             return pairs[group[0]]
         h, K = map(_as_terms, zip(*(pairs[number] for number in group), strict=True))
@@ -72,8 +117,8 @@ def merged(problem: Problem, u: Vector | None, groups: Groups) -> tuple[Problem,
 
     h, K = zip(*map(term, groups), strict=True)
     if u is not None:
-        u = problem.start(None, u)[1]
-        u = tuple(u[g[0]] if len(g) == 1 else _stack([u[i] for i in g]) for g in groups)
+        parts = problem.start(None, u)[1]
+        u = tuple(_gathered(parts, group) for group in groups)
     return Problem(problem.f, problem.g, h, K, problem.like), u
 
 
@@ -81,14 +126,20 @@ def merged(problem: Problem, u: Vector | None, groups: Groups) -> tuple[Problem,
 def parted(parts: Any, groups: Groups) -> tuple[PyTree, ...]:
     """A multiplier or a dual step of the merged problem, in the form of the original one."""
 
-    def own(part: PyTree, row: int) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf[row] if leaf.ndim else leaf, part)
+    def cut(part: PyTree, rows: int | slice) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf[rows] if leaf.ndim else leaf, part)
 
-    by_number = {
-        number: part if len(group) == 1 else own(part, row)
-        for group, part in zip(groups, parts, strict=True)
-        for row, number in enumerate(group)
-    }
+    by_number = {}
+    for group, part in zip(groups, parts, strict=True):
+        if isinstance(group, Joined):
+            ends = itertools.pairwise(itertools.accumulate(group.heights, initial=0))
+            by_number |= {
+                n: cut(part, slice(*own)) for n, own in zip(group.numbers, ends, strict=True)
+            }
+        else:
+            by_number |= {
+                n: part if len(group) == 1 else cut(part, row) for row, n in enumerate(group)
+            }
     return tuple(by_number[number] for number in sorted(by_number))
 
 
@@ -97,8 +148,18 @@ def _pairs(problem: Problem) -> list[tuple[Function, Operator]]:
     return list(zip(problem.h.functions, Blocks(problem).term_operators, strict=True))
 
 
-def _stack(trees: Any) -> PyTree:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+def _gathered(parts: Any, group: tuple[int, ...] | Joined) -> PyTree:
+    if isinstance(group, Joined):
+        return _join([parts[number] for number in group.numbers], group)
+    own = [parts[number] for number in group]
+    return own[0] if len(own) == 1 else jax.tree.map(lambda *leaves: jnp.stack(leaves), *own)
+
+
+def _join(trees: Any, group: Joined) -> PyTree:
+    def join(*leaves: Array) -> Array:
+        return jnp.concatenate(list(map(jnp.broadcast_to, leaves, zip(group.heights))))
+
+    return jax.tree.map(join, *trees)
 
 
 def _as_terms(modules: tuple[PyTree, ...]) -> Terms:

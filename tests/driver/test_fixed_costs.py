@@ -56,6 +56,37 @@ def test_like_terms_keep_their_own_multipliers():
     assert len(solution.tau) == 11
 
 
+def uneven_terms(count, level=0.05):
+    """Norms and boxes in turn, on blocks of rows that all differ in height."""
+    K = [np.random.default_rng(i).normal(size=(i + 1, 12)) for i in range(count)]
+    h = [fn.Box(-level, np.full(len(A), 0.1)) if len(A) % 2 else fn.L1Norm(1 / len(A)) for A in K]
+    return rp.Problem(fn.LeastSquares(A, B), h=tuple(h), K=tuple(K))
+
+
+def test_entrywise_terms_of_any_height_are_joined():
+    _, groups = rp.Auto().prepare(uneven_terms(24), False)
+    assert [group.numbers for group in groups] == [tuple(range(i, 24, 2)) for i in (0, 1)]
+
+
+@pytest.mark.slow
+def test_joined_terms_keep_their_multipliers_and_their_derivatives():
+    problem, x = uneven_terms(8), cp.Variable(12)
+    images = [np.asarray(K.matrix) @ x for K in problem.K.operators]
+    penalty = sum(cp.norm1(z) / z.size for z in images[1::2])
+    lower, upper = [z >= -0.05 for z in images[::2]], [z <= 0.1 for z in images[::2]]
+    cp.Problem(cp.Minimize(cp.sum_squares(A @ x - B) / 2 + penalty), lower + upper).solve(
+        cp.CLARABEL
+    )
+    solution = rp.solve(problem)
+    np.testing.assert_allclose(solution.x, x.value, atol=1e-5)
+    for u, low, high in zip(solution.u[::2], lower, upper, strict=True):
+        np.testing.assert_allclose(u, high.dual_value - low.dual_value, atol=1e-4)
+    assert rp.solve(problem, x0=solution.x, u0=solution.u).stats.steps == 0
+    slope = jax.grad(lambda level: rp.solve(uneven_terms(8, level)).objective)(0.05)
+    assert slope == pytest.approx(-sum(own.dual_value.sum() for own in lower), 1e-4)
+    assert slope < 0
+
+
 @pytest.mark.exhaustive
 def test_like_terms_take_a_start_and_have_derivatives():
     solution = rp.solve(like_terms(10), rtol=1e-10)

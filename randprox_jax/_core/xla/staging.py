@@ -34,6 +34,8 @@ _BRIEF = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 _TINY_SIZE = 1 << 12
+# A set-up with so many arrays is long to compile, and runs each part once.
+_MANY_LEAVES = 16
 
 
 def is_transformed() -> bool:
@@ -131,7 +133,7 @@ def staged(function: Staged) -> Staged:
     the call, where they are concrete again.
     """
 
-    @compiled
+    @functools.partial(compiled, is_brief=lambda own: len(jax.tree.leaves(own)) >= _MANY_LEAVES)
     def set_up(arguments: tuple[PyTree, ...]) -> PyTree:
         leaves = jax.tree.leaves(arguments)
         inputs = {
