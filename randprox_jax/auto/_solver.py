@@ -6,12 +6,14 @@ from typing import ClassVar
 import equinox as eqx
 
 from .._core.devices import platform_of
+from .._core.types import Scalar
 from .._core.xla.staging import staged
 from ..problem import Groups, Problem, like_terms
 from ..solvers import Solver, SparseInteriorPoint, Stepper
 from ._conditions import Case
 from ._on_host import sparse_method
 from ._rules import chosen
+from ._tall import condensed_if_tall
 
 _PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "tpu")
 
@@ -22,6 +24,7 @@ class Auto(Solver):
     Where a Newton system can be factorized it takes interior-point or semismooth Newton steps,
     alone or after cheaper ones. Elsewhere it takes restarted or accelerated primal-dual steps.
     Outside `jit` and `vmap`, a sparse program is factorized and solved on the host.
+    Outside every transformation, a tall least-squares term is first condensed to a square one.
     Given a key, it first samples rows, terms or coordinates where there are many, or skips an
     expensive prox.
 
@@ -67,6 +70,9 @@ class Auto(Solver):
 
     def on_host(self, problem: Problem) -> SparseInteriorPoint | None:
         return sparse_method(problem, self.factorize) if self.is_on_cpu(problem) else None
+
+    def condensed(self, problem: Problem, rtol: Scalar) -> Problem:
+        return problem if self.factorize is False else condensed_if_tall(problem, rtol)
 
     def bind(self, problem: Problem) -> Stepper:
         return _bind(problem, bool(self.random), self.factorize, self.is_on_cpu(problem))

@@ -118,30 +118,32 @@ def solve(
     if groups is not None:
         problem, u0 = merged(problem, start[1], groups)
         start = start[0], u0
+    whole = problem
+    if state is None and not is_transformed():
+        problem = solver.condensed(problem, settings.tolerance.rtol)
     call = Call.of(problem, solver, adjoint, settings, key, start, state)
     if not is_transformed():
+        # The state of a condensed problem would not fit the whole one.
+        form = solver, groups, problem is not whole
         if callback is not None:
-            watch = Watch(lambda own: callback(_as_given(own, solver, groups)), watch.deadline)
-        solution = _as_given(call.run_now(watch, checkpoint, given), solver, groups)
+            watch = Watch(lambda own: callback(_as_given(own, *form)), watch.deadline)
+        solution = _as_given(call.run_now(watch, checkpoint, given), *form)
         return _raise_on_failure(solution) if throw else solution
     solution, run = call.run_transformed(bool(throw))
     solution = adjoint.attach(_raise_on_failure(solution) if throw else solution, run)
-    solution = _as_given(solution, solver, groups)
     # A loop that carries the state needs it back in the same form.
-    return (
-        dataclasses.replace(solution, state=Pair(solution.x, solution.u))
-        if is_from_pair
-        else solution
-    )
+    return _as_given(solution, solver, groups, is_from_pair)
 
 
-def _as_given(solution: Solution, solver: Solver, groups: Groups | None) -> Solution:
+def _as_given(solution: Solution, solver: Solver, groups: Groups | None, as_pair: bool) -> Solution:
     if not solver.is_automatic:
         solution = dataclasses.replace(solution, method=solver.as_written())
-    if groups is None or solution.u is None:
-        return solution
-    u, tau = (parted(parts, groups) for parts in (solution.u, solution.tau))
-    return dataclasses.replace(solution, u=u, tau=tau)
+    if groups is not None and solution.u is not None:
+        u, tau = (parted(parts, groups) for parts in (solution.u, solution.tau))
+        solution = dataclasses.replace(solution, u=u, tau=tau)
+    if as_pair:
+        solution = dataclasses.replace(solution, state=Pair(solution.x, solution.u))
+    return solution
 
 
 def _as_watch(callback: Any, time_limit: Any) -> Watch:

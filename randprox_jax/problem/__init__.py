@@ -1,6 +1,7 @@
 """What is solved."""
 
 from ._blocks import Blocks, join_dual, listed_terms, split_dual
+from ._condensing import condensed, tall_term
 from ._curvature import curvatures, hessian_at, hessian_matrix, hessian_weights
 from ._flat_program import FlatProgram, HostVector, flat_start, users_pair
 from ._layout import (
@@ -29,6 +30,7 @@ __all__ = [
     "Structure",
     "Term",
     "by_types",
+    "condensed",
     "curvatures",
     "flat_start",
     "hessian_at",
@@ -42,6 +44,7 @@ __all__ = [
     "multiplier",
     "parted",
     "split_dual",
+    "tall_term",
     "users_pair",
     "with_band",
     "with_band_of_short_signal",

@@ -73,6 +73,10 @@ class Solver(Checked):
         """A method that runs in NumPy on these concrete numbers, or None to be bound."""
         return None
 
+    def condensed(self, problem: Problem, rtol: Scalar) -> Problem:
+        """A smaller problem with the same objective, if these concrete numbers allow one."""
+        return problem
+
     def as_written(self) -> str:
         """The name that the user gave."""
         return type(self).__name__

@@ -1,6 +1,5 @@
 """K' diag(weights) K for a matrix with few columns, at the cost of the rows that have a weight."""
 
-import itertools
 from collections.abc import Callable
 
 import equinox.internal as eqxi
@@ -21,8 +20,8 @@ Square = Float[Array, "d d"]
 Weights = Float[Array, " rows"]
 
 _ROWS_AT_ONCE, _COLUMNS_AT_ONCE = 1024, 16
-# A turn of a loop costs more than a pair of nonzeros, so each turn takes a square of pairs.
-_TILE = 2
+# A turn of a loop costs more than a pair of nonzeros, so each turn takes so many pairs.
+_TILE = 8
 # A sparse matrix that is fuller than this takes little more room as a dense one, and less time.
 _DENSE_SHARE = 1 / 4
 
@@ -64,40 +63,43 @@ def _by_columns(K: Sparse, weights: Weights) -> Square:
 
 
 def _by_pairs(K: Sparse, weights: Weights) -> Square:
-    """Each pair of nonzeros in a row adds to one entry of a triangle."""
-    height, width = K.shape
+    """Each nonzero of a row meets the tiles of that row up to its own. The rest is symmetry."""
+    (height, width), count = K.shape, len(K.values)
+    size = min(_TILE, count)
+
+    def read(indices: Array, at: Index, length: int = 1) -> Array:
+        # Without a sign, an index takes less to keep in range.
+        return lax.dynamic_slice_in_dim(indices, at, length).astype(jnp.uint32)
 
     def add_row(row: Index, total: Array) -> Array:
-        weight, start = entry(weights, row), entry(K.row_starts, row)
-        stop = jnp.where(weight == 0, start, entry(K.row_starts, row + 1))
+        weight, (start, stop) = entry(weights, row), read(K.row_starts, row, 2)
+        stop = jnp.where(weight == 0, start, stop)
 
-        def add_lines(top: Index, total: Array) -> Array:
-            lines = [
-                (first, weight * entry(K.values, first), width * entry(K.column_indices, first))
-                for first in tile_from(top)
-            ]
+        def add_tile(left: Index, total: Array) -> Array:
+            corner = jnp.minimum(left, count - size)
+            places = corner + lax.iota(jnp.uint32, size)
+            values = lax.dynamic_slice_in_dim(K.values, corner, size)
+            factors = jnp.where((left <= places) & (places < stop), weight * values, 0)
+            columns = read(K.column_indices, corner, size)
 
-            def add_tile(left: Index, total: Array) -> Array:
-                for second, (first, factor, line) in itertools.product(tile_from(left), lines):
-                    at = line + entry(K.column_indices, second)
-                    is_pair = (second <= first) & (first < stop)
-                    term = jnp.where(is_pair, factor * entry(K.values, second), 0)
-                    total = with_entry(total, at, entry(total, at) + term)
+            def add_line(first: Index, total: Array) -> Array:
+                # Within its own tile, a pair is met from both ends.
+                value = entry(K.values, first) * jnp.where(first < left + size, 0.5, 1)
+                line = width * read(K.column_indices, first)[0]
+                for lane in range(size):
+                    at = line + columns[lane]
+                    total = with_entry(total, at, entry(total, at) + value * factors[lane])
                 return total
 
-            return _strided_loop(start, top + 1, _TILE, add_tile, total)
+            return _strided_loop(left, stop, 1, add_line, total)
 
-        return _strided_loop(start, stop, _TILE, add_lines, total)
-
-    def tile_from(corner: Index) -> list[Index]:
-        # Past the last nonzero, a read is clamped and its term is left out.
-        return [corner + offset for offset in range(_TILE)]
+        return _strided_loop(start, stop, size, add_tile, total)
 
     half = as_one_kernel(
-        lambda total: _strided_loop(jnp.int32(0), height, 1, add_row, total),
+        lambda total: _strided_loop(jnp.uint32(0), height, 1, add_row, total),
         jnp.zeros(width * width, weights.dtype),
     ).reshape(width, width)
-    return half + half.T - jnp.diag(jnp.diag(half))
+    return half + half.T
 
 
 def _strided_loop(
