@@ -7,15 +7,26 @@ import numpy as np
 
 from ..harness import libsvm
 
+KEYWORDS = "300 sparse columns"
 # A tiny run keeps one row in this many, and tightens every tolerance by this factor.
 _THINNING, _TIGHTENING = 32, 1e-3
+
+
+def _keywords():
+    """Which of 300 words, from common to rare, each of 50,000 texts of unlike lengths holds."""
+    import scipy.sparse
+
+    random = np.random.default_rng(0)
+    shares = np.outer(random.lognormal(0, 0.7, 50_000), 0.5 / np.arange(1, 301) ** 0.65)
+    A = scipy.sparse.csr_array(random.random(shares.shape) < shares, dtype=float)
+    return A, A @ random.normal(size=300) + random.logistic(size=len(shares)) > 0
 
 
 @functools.cache
 def data(name, tiny):
     """The CSR matrix, and labels that put the classes in two halves."""
-    A, classes = libsvm(name)
-    labels = np.where(classes > np.median(np.unique(classes)), 1.0, -1.0)
+    A, classes = _keywords() if name == KEYWORDS else libsvm(name)
+    labels = np.where(classes > np.median(np.unique(classes * 1.0)), 1.0, -1.0)
     A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
     return (A[::_THINNING], labels[::_THINNING]) if tiny else (A, labels)
 

@@ -59,8 +59,9 @@ def _square(term: Term, rtol: Scalar) -> tuple[Function, Flag]:
     norms = jnp.sqrt(jnp.diag(gram))
     units = 1 / jnp.where(norms > 0, norms, 1)
     values, vectors = jnp.linalg.eigh(units[:, None] * gram * units[None])
-    # The rounding of long sums has to stay well within the tolerance on every value that is kept.
-    least = values[-1] * jnp.maximum(4 * epsilon * len(zero) ** 0.5 / rtol, epsilon**0.5)
+    # Rounding has to stay within the tolerance on every value that is kept. In a long sum of like
+    # terms it goes one way, and so grows faster than a random walk.
+    least = values[-1] * jnp.maximum(epsilon * len(zero) ** 0.75 / rtol, epsilon**0.5)
     is_kept = values > least
     roots = jnp.sqrt(jnp.where(is_kept, values, 0))
     R = roots[:, None] * vectors.T * norms[None]
