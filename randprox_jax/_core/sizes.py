@@ -1,4 +1,7 @@
-"""Sizes of the entries of a vector: one number for all, or one for each."""
+"""Sizes of the entries of a vector: one number for all, or one for each.
+
+`jit` has the longer functions traced once for each shape, and not at every use.
+"""
 
 from functools import reduce
 from typing import Any
@@ -32,6 +35,7 @@ def mean(sizes: Step) -> Scalar:
     return tree.total(sizes) / tree.size(sizes)
 
 
+@jax.jit
 def typical(sizes: Step) -> Scalar:
     """The geometric mean of the positive entries; 0 if there are none."""
     count = tree.total(jax.tree.map(lambda a: (a > 0).astype(a.dtype), sizes))
@@ -39,6 +43,7 @@ def typical(sizes: Step) -> Scalar:
     return jnp.where(count > 0, jnp.exp(safe_divide(logarithm, count)), 0)
 
 
+@jax.jit
 def filled(sizes: Step) -> Step:
     """The sizes, with a typical one in place of each zero."""
     usual = typical(sizes)

@@ -90,6 +90,7 @@ def norm(x: Vector) -> Scalar:
     return norms(x, x)[0]
 
 
+@jax.jit
 def norms(bound: Vector, *vectors: Vector) -> tuple[Scalar, ...]:
     """The `norm` of each vector, given one that is about as large as the largest."""
     most = peak(jax.lax.stop_gradient(bound))

@@ -81,6 +81,7 @@ class Measured(NamedTuple):
     is_zero: Array
 
 
+@jax.jit
 def _powers_of_two(size: Array) -> tuple[Array, Array]:
     """A power of two near each size (1 near 0), and its inverse: scaling by them is exact."""
     numbers = jnp.finfo(size.dtype)
