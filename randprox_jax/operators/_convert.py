@@ -5,8 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-import scipy.sparse
-from jax.experimental import sparse
 
 from .._core.checks import shown
 from ._base import Operator
@@ -19,7 +17,7 @@ def as_operator(value: Any) -> Operator:
     """An operator from a dense or sparse matrix, or from an operator of Lineax, SciPy or PyLops."""
     if isinstance(value, Operator):
         return value
-    if scipy.sparse.issparse(value) or isinstance(value, sparse.BCOO | sparse.BCSR):
+    if _is_sparse(value):
         return Sparse(value)
     # A Lineax operator can only exist once Lineax has been imported, which takes a while.
     if (lineax := sys.modules.get("lineax")) and isinstance(value, lineax.AbstractLinearOperator):
@@ -36,3 +34,11 @@ def as_operator(value: Any) -> Operator:
         raise TypeError(f"Expected an operator or a matrix, got {shown(value)}")
     advice = " Wrap a linear function in `FromFunction`." if callable(value) else ""
     raise TypeError(f"Expected an operator or a matrix, got {type(value).__name__}.{advice}")
+
+
+def _is_sparse(value: Any) -> bool:
+    """Such a matrix can only exist once its module has been imported, which takes a while."""
+    if (of_scipy := sys.modules.get("scipy.sparse")) and of_scipy.issparse(value):
+        return True
+    of_jax = sys.modules.get("jax.experimental.sparse")
+    return of_jax is not None and isinstance(value, of_jax.BCOO | of_jax.BCSR)

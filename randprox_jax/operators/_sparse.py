@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._core import tree
@@ -95,7 +95,7 @@ class Sparse(Operator):
     def as_sparse(self, like: Like) -> "Sparse":
         return self if self.image(like_of(like)).ndim == 1 else super().as_sparse(like)
 
-    def to_scipy(self) -> scipy.sparse.csr_array:
+    def to_scipy(self) -> "scipy.sparse.csr_array":
         """The matrix on the host. It must not be traced."""
         kept = slice(np.asarray(self.row_starts)[-1])
         values, *places = (

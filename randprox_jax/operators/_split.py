@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._core.numerics import squared_magnitude
@@ -23,7 +23,7 @@ class Triples(NamedTuple):
     columns: Int[Array, "*parts nonzeros"]
 
     @classmethod
-    def in_parts(cls, matrix: scipy.sparse.csr_array, parts: int, room: int = 1) -> "Triples":
+    def in_parts(cls, matrix: "scipy.sparse.csr_array", parts: int, room: int = 1) -> "Triples":
         """Equally many rows in each part, filled up with zeros to one length of at least `room`."""
         each, entries = matrix.shape[0] // parts, matrix.tocoo()
         starts, owners = matrix.indptr[::each], entries.row // each

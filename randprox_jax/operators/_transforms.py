@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.fft
 from jaxtyping import Array
 
 from .._core.checks import require_count

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -34,10 +34,10 @@ class FlatProgram:
         is_of_g: for each row, whether its term is part of g.
     """
 
-    P: scipy.sparse.csr_array
+    P: "scipy.sparse.csr_array"
     q: HostVector
     constant: float
-    K: scipy.sparse.csr_array
+    K: "scipy.sparse.csr_array"
     pieces: Float[np.ndarray, "4 pieces"]
     rows: HostVector
     is_of_g: HostVector

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array, Int
 
 from .._core import tree
@@ -149,7 +149,7 @@ def _band(problem: Problem, is_on_cpu: bool) -> Band | None:
     return Band(kept, width, block, len(border), rows, widest)
 
 
-def _centered(order: np.ndarray, graph: scipy.sparse.coo_array) -> np.ndarray:
+def _centered(order: np.ndarray, graph: "scipy.sparse.coo_array") -> np.ndarray:
     """Each unknown moved midway between its furthest neighbors, which sorts within the levels."""
     place = np.argsort(order)
     first, last = place.copy(), place.copy()
@@ -160,7 +160,7 @@ def _centered(order: np.ndarray, graph: scipy.sparse.coo_array) -> np.ndarray:
 
 def _patterns(
     problem: Problem, longest: int
-) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array, int] | None:
+) -> tuple["scipy.sparse.csr_array", "scipy.sparse.csr_array", int] | None:
     """Two matrices L and R, for which L'R has the pattern; and the rows that they leave out."""
     like, n, coupled = problem.like, tree.size(problem.like), _coupled(problem)
     operators = [(K, phi.constant_hessian) for phi, K in coupled]
@@ -193,5 +193,5 @@ def _patterns(
     return scipy.sparse.vstack(lefts, "csr"), scipy.sparse.vstack(rights, "csr"), rows
 
 
-def _pattern(entries: Entries, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+def _pattern(entries: Entries, shape: tuple[int, int]) -> "scipy.sparse.csr_array":
     return entries._replace(values=np.ones(len(entries.rows))).to_scipy(shape)  # type: ignore[arg-type]

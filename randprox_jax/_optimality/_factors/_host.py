@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 

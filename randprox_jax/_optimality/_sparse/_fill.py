@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from ...problem import HostVector
 
@@ -26,7 +26,7 @@ class Fill(NamedTuple):
         return self.entries <= limit.entries and self.operations <= limit.operations
 
 
-def has_order_within(matrix: scipy.sparse.csr_array, limit: Fill) -> bool:
+def has_order_within(matrix: "scipy.sparse.csr_array", limit: Fill) -> bool:
     """Whether some order of a symmetric matrix is seen to keep its factor within the limit.
 
     Nodes of low degree are eliminated in rounds, and the rest is bounded by its envelope. A minimum
@@ -54,14 +54,14 @@ def has_order_within(matrix: scipy.sparse.csr_array, limit: Fill) -> bool:
     return False
 
 
-def _independent(graph: scipy.sparse.csr_array, degrees: HostVector) -> HostVector:
+def _independent(graph: "scipy.sparse.csr_array", degrees: HostVector) -> HostVector:
     """The nodes of the lower half by degree that have less than all their neighbors."""
     ranks = degrees + np.random.default_rng(0).random(len(degrees))
     least = np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1])
     return (ranks == least) & (degrees <= np.median(degrees))
 
 
-def _envelope(graph: scipy.sparse.csr_array, degrees: HostVector) -> HostVector:
+def _envelope(graph: "scipy.sparse.csr_array", degrees: HostVector) -> HostVector:
     """How many rows reach into each column, in a banded order that leaves dense rows to the end."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 

@@ -9,7 +9,7 @@ import functools
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from ...problem import FlatProgram, HostVector
 from .._pieces import Pieces
@@ -166,13 +166,13 @@ def typical(sizes: HostVector) -> float:
     return float(np.median(known)) if len(known) else 0.0
 
 
-def _with_data(matrix: scipy.sparse.csr_array, data: HostVector) -> scipy.sparse.csr_array:
+def _with_data(matrix: "scipy.sparse.csr_array", data: HostVector) -> "scipy.sparse.csr_array":
     return scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _distinct_rows(
-    K: scipy.sparse.csr_array, used: HostVector
-) -> tuple[scipy.sparse.csr_array, HostVector, HostVector]:
+    K: "scipy.sparse.csr_array", used: HostVector
+) -> tuple["scipy.sparse.csr_array", HostVector, HostVector]:
     """A matrix A, with the `sources` and `factors` for which Kx = factors * (Ax, x)[sources]."""
     lengths, starts = np.diff(K.indptr), K.indptr[:-1]
     leading = np.where(lengths > 0, np.append(K.data, 0)[starts], 0)

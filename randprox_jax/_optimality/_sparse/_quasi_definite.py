@@ -11,7 +11,7 @@ import contextlib
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from ...problem import HostVector
 
@@ -35,7 +35,7 @@ def norm(a: HostVector) -> float:
 class QuasiDefinite:
     """The system for one P and K. It holds the factor of the last diagonal that it was given."""
 
-    def __init__(self, P: scipy.sparse.csr_array, K: scipy.sparse.csr_array):
+    def __init__(self, P: "scipy.sparse.csr_array", K: "scipy.sparse.csr_array"):
         n, size = K.shape[1], sum(K.shape)
         self._hessian = np.concatenate([P.diagonal(), np.zeros(size - n)])
         P, K, at = P.tocoo(), K.tocoo(), np.arange(size)

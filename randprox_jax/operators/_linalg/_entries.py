@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array, ArrayLike
 
 from ..._core.checks import is_concrete
@@ -43,7 +43,7 @@ class Entries(NamedTuple):
         rows, columns = xp.broadcast_arrays(xp.asarray(rows), xp.asarray(columns))
         return cls(jnp.broadcast_to(values, rows.shape).ravel(), rows.ravel(), columns.ravel())
 
-    def to_scipy(self, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+    def to_scipy(self, shape: tuple[int, int]) -> "scipy.sparse.csr_array":
         """The matrix on the host, in float64. It must not be traced."""
         values, rows, columns = map(np.asarray, self)
         inside = (rows < shape[0]) & (columns < shape[1])

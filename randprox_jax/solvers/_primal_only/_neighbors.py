@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax import lax
 from jaxtyping import Array, Int
 
@@ -29,7 +29,7 @@ class Neighbors(eqx.Module):
     outgoing: tuple[Int[Array, "devices sent"], ...]
     rows: Triples
 
-    def __init__(self, matrix: scipy.sparse.csr_array, layout: Layout):
+    def __init__(self, matrix: "scipy.sparse.csr_array", layout: Layout):
         devices, each = layout.size, matrix.shape[0] // layout.size
         entries = scipy.sparse.coo_array(matrix)
         entries.eliminate_zeros()
