@@ -1,4 +1,4 @@
-"""Ridge logistic regression on sparse a9a, against scikit-learn's `saga` and `liblinear`."""
+"""Ridge logistic regression on sparse data, against scikit-learn's `saga` and `liblinear`."""
 
 from functools import partial
 
@@ -6,41 +6,40 @@ import numpy as np
 from scipy.special import expit
 
 from ..harness import Figure
-from ._classification import data, fitted, ours
+from ._classification import KEYWORDS, data, fitted, ours
 
-TITLE = "logistic regression on a9a, objective within 1e-8"
+TITLE = "logistic regression on a9a and on 300 sparse columns, objective within 1e-8"
 GAP = 1e-8
-# For each l2, the loosest powers of ten up to 1e-2 that reach the gap.
+# For the data and l2, the loosest powers of ten up to 1e-2 that reach the gap.
 TOLERANCES = {
-    1.0: {"ours": 1e-2, "saga": 1e-3, "liblinear": 1e-4},
-    0.01: {"ours": 1e-2, "saga": 1e-3, "liblinear": 1e-6},
+    ("a9a", 1.0): {"ours": 1e-2, "saga": 1e-3, "liblinear": 1e-4},
+    ("a9a", 0.01): {"ours": 1e-2, "saga": 1e-3, "liblinear": 1e-6},
+    (KEYWORDS, 1.0): {"ours": 1e-2, "liblinear": 1e-4},
 }
 # This peer is too slow to wait for. It stops short, so the speedup over it is a lower bound.
-LOOSER_GAPS = {"saga, l2 = 0.01": 1e-5}
+LOOSER_GAPS = {"saga, a9a, l2 = 0.01": 1e-5}
 
 
-def prepare(solver, l2, tiny):
-    tolerance = TOLERANCES[l2][solver]
+def prepare(solver, name, l2, tiny):
+    tolerance = TOLERANCES[name, l2][solver]
     if solver == "ours":
-        return ours("logistic_regression", "a9a", tolerance, tiny, l2=l2)
+        return ours("logistic_regression", name, tolerance, tiny, l2=l2)
     from sklearn.linear_model import LogisticRegression
 
     options = {"fit_intercept": False, "max_iter": 100_000, "random_state": 0}
-    return fitted(
-        LogisticRegression(C=1 / l2, solver=solver, tol=tolerance, **options), "a9a", tiny
-    )
+    return fitted(LogisticRegression(C=1 / l2, solver=solver, tol=tolerance, **options), name, tiny)
 
 
 CONTENDERS = {
-    f"{solver}, l2 = {l2:g}": partial(prepare, solver, l2)
-    for l2, solvers in TOLERANCES.items()
+    f"{solver}, {name}, l2 = {l2:g}": partial(prepare, solver, name, l2)
+    for (name, l2), solvers in TOLERANCES.items()
     for solver in solvers
 }
 
 
-def _gap(l2, tiny):
+def _gap(name, l2, tiny):
     """The objective's relative excess, as a function of x."""
-    A, labels = data("a9a", tiny)
+    A, labels = data(name, tiny)
     rows, best = labels[:, None] * A.toarray(), np.zeros(A.shape[1])
     for _ in range(16):
         errors = expit(-rows @ best)
@@ -56,18 +55,16 @@ def _gap(l2, tiny):
 
 def figures(seconds, answers):
     results = []
-    for l2, solvers in TOLERANCES.items():
-        own, saga, liblinear = (f"{solver}, l2 = {l2:g}" for solver in solvers)
+    for (name, l2), solvers in TOLERANCES.items():
+        case = f"{name}, l2 = {l2:g}"
+        own, *peers = (f"{solver}, {case}" for solver in solvers)
         x, _, tiny = answers[own]
-        gap = _gap(l2, tiny)
-        for name, answer in {own: x, saga: answers[saga], liblinear: answers[liblinear]}.items():
-            assert gap(answer) < LOOSER_GAPS.get(name, GAP), (name, gap(answer))
-        results += [
-            Figure(f"l2 = {l2:g}: speedup over saga", seconds[saga] / seconds[own], at_least=2),
-            Figure(
-                f"l2 = {l2:g}: time over liblinear's",
-                seconds[own] / seconds[liblinear],
-                at_most=1.5,
-            ),
-        ]
+        gap = _gap(name, l2, tiny)
+        for contender, answer in {own: x, **{peer: answers[peer] for peer in peers}}.items():
+            assert gap(answer) < LOOSER_GAPS.get(contender, GAP), (contender, gap(answer))
+        if "saga" in solvers:
+            speedup = seconds[f"saga, {case}"] / seconds[own]
+            results.append(Figure(f"{case}: speedup over saga", speedup, at_least=2))
+        ratio = seconds[own] / seconds[f"liblinear, {case}"]
+        results.append(Figure(f"{case}: time over liblinear's", ratio, at_most=1))
     return results

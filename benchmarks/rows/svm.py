@@ -1,14 +1,14 @@
-"""A linear SVM on sparse a9a and news20, against liblinear."""
+"""A linear SVM on sparse a9a, news20 and texts of 300 words, against liblinear."""
 
 from functools import partial
 
 from ..harness import Figure
-from ._classification import fitted, ours, svm_gaps
+from ._classification import KEYWORDS, fitted, ours, svm_gaps
 
 TITLE = "linear SVM, objective within 1e-4"
 GAP = 1e-4
 # Ours and liblinear's: the loosest powers of ten at which the gap can be proved.
-TOLERANCES = {"a9a": (1e-2, 1e-1), "news20": (1e-4, 1e-3)}
+TOLERANCES = {"a9a": (1e-2, 1e-1), "news20": (1e-4, 1e-3), KEYWORDS: (1e-2, 1e-1)}
 
 
 def liblinear(name, tolerance, tiny):
@@ -29,6 +29,7 @@ def figures(seconds, answers):
         own, peer = f"ours, {name}", f"liblinear, {name}"
         gaps = svm_gaps(name, answers[own], answers[peer])
         assert max(gaps) < GAP, (name, gaps)
-        return Figure(f"{name}: time over liblinear's", seconds[own] / seconds[peer], at_most=2)
+        ratio, most = seconds[own] / seconds[peer], 2 if name == "news20" else 1
+        return Figure(f"{name}: time over liblinear's", ratio, at_most=most)
 
     return list(map(figure, TOLERANCES))

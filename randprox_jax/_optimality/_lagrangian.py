@@ -152,8 +152,12 @@ class Lagrangian(eqx.Module):
         enough: Scalar | float = 0.0,
         steps: Index | int = REFINEMENTS,
         tilt: Vector | None = None,
+        is_rough: Flag | None = None,
     ) -> Move:
-        """A step on Phi + <tilt, x>. Its linear solve ends at `enough`, or after `steps`."""
+        """A step on Phi + <tilt, x>. Its linear solve ends at `enough`, or after `steps`.
+
+        If it `is_rough`, a sound factor is taken at its word.
+        """
         splitting, epsilon, fixed = self.splitting, dtypes.epsilon(x), constant(self)
 
         def gradient_of(slopes: PerTerm) -> Vector:
@@ -168,8 +172,12 @@ class Lagrangian(eqx.Module):
         squares = fixed.splitting.gradient_squares(constant(slopes))
         rounding = epsilon**2 * tree.total(tree.divide(squares, system.diagonal))
         share = epsilon**0.8 if splitting.factorize else 0.0
+        if is_rough is not None:
+            steps = jnp.where(is_rough := is_rough & system.has_sound_factor, 0, steps)
         answer = system.solve(constant(gradient), share, jnp.maximum(rounding, enough), steps)
-        direction = tree.scale(-1, with_tangent_of(system.precondition(gradient), answer.x))
+        rough = system.precondition(gradient)
+        solved = answer.x if is_rough is None else tree.where(is_rough, constant(rough), answer.x)
+        direction = tree.scale(-1, with_tangent_of(rough, solved))
         moves = splitting.images(direction)
 
         first = constant(tree.inner(gradient, direction))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from .._core import dtypes, tree
 from .._core.derivatives import constant
-from .._core.types import Index, Scalar, Step, Vector
+from .._core.types import Flag, Index, Scalar, Step, Vector
 from ._lagrangian import Lagrangian, Move, PerTerm
 from ._splitting import Scales
 
@@ -51,12 +51,14 @@ class Iterate(NamedTuple):
         return tree.scale(self.penalty, self.scales.steps)
 
     def improved(
-        self, lagrangian: Lagrangian, tilt: Vector | None = None
+        self, lagrangian: Lagrangian, tilt: Vector | None = None, is_rough: Flag | None = None
     ) -> tuple["Iterate", Move, Scalar]:
         """The next iterate, the step to it, and the slopes' distance from the old anchors."""
         epsilon, sigmas = dtypes.epsilon(self.x), self.sigmas
         damping = tree.scale(self.damping, self.scales.curvature)
-        move = lagrangian.newton_step(self.x, self.anchors, sigmas, damping, tilt=tilt)
+        move = lagrangian.newton_step(
+            self.x, self.anchors, sigmas, damping, tilt=tilt, is_rough=is_rough
+        )
         distance = constant(lagrangian.distance(move.slopes, self.anchors, sigmas))
         is_solved = move.left <= _INNER_ACCURACY**2 * distance + 4 * move.noise
         growth = jnp.where(self.inner_steps == 0, _FAST_GROWTH, _GROWTH)

@@ -71,6 +71,13 @@ class NewtonSystem:
         """About the inverse of M, applied to b."""
         return tree.divide(b, self.diagonal) if self.factor is None else self.factor.solve(b)
 
+    @property
+    def has_sound_factor(self) -> Flag | bool:
+        """Whether a step can do without refinement, as far as the pivots tell. It is no proof."""
+        if not isinstance(self.factor, DenseFactor):
+            return False
+        return jnp.min(jnp.diag(self.factor.root)) ** 2 > dtypes.epsilon(self.diagonal) ** 0.5
+
     def size(self, b: Vector) -> Scalar:
         """The squared norm of a right side, in the units that give M a diagonal of 1."""
         return energy(tree.reciprocal(self.diagonal), b)

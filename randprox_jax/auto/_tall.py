@@ -9,13 +9,13 @@ from .._core.types import Scalar
 from .._optimality import is_newton_cheap
 from ..problem import Problem, Structure, by_types, condensed, tall_term
 
-# With fewer rows in all, or for each column, products with them cost less than condensing.
-_MANY_ROWS, _ROWS_PER_COLUMN = 4096, 16
+# Most problems hold fewer numbers than a tall one has rows, which is quicker to ask.
+_FEW_NUMBERS = 4096
 
 
 def condensed_if_tall(problem: Problem, rtol: Scalar) -> Problem:
     """In float32, A'A keeps too few digits."""
-    if problem.dtype != jnp.float64 or count_numbers(problem.f) < _MANY_ROWS:
+    if problem.dtype != jnp.float64 or count_numbers(problem.f) < _FEW_NUMBERS:
         return problem
     is_worthwhile = by_types(_is_tall, problem) and not is_spread(problem)
     return condensed(problem, rtol) if is_worthwhile else problem
@@ -23,8 +23,8 @@ def condensed_if_tall(problem: Problem, rtol: Scalar) -> Problem:
 
 def _is_tall(problem: Problem) -> bool:
     structure = Structure(problem)
-    if (term := tall_term(structure)) is None or not is_newton_cheap(structure):
+    if not structure.is_tall or (term := tall_term(structure)) is None:
         return False
-    rows, unknowns = tree.size(term.image), structure.unknowns
-    is_smaller = unknowns**2 <= count_numbers(term.matrix)
-    return is_smaller and rows >= max(_MANY_ROWS, _ROWS_PER_COLUMN * unknowns)
+    is_tallest = all(tree.size(other.image) <= tree.size(term.image) for other in structure.terms)
+    is_smaller = structure.unknowns**2 <= count_numbers(term.matrix)
+    return is_tallest and is_smaller and is_newton_cheap(structure)

@@ -19,6 +19,8 @@ from ._problem import Problem
 Place: TypeAlias = str | int
 """Where the user wrote a term: "f", "g", or the number of a term of h."""
 
+_MANY_ROWS, _ROWS_PER_UNKNOWN = 4096, 16
+
 
 class Term(eqx.Module):
     """phi(inner(outer(x))), where `outer` is the user's K_i and `inner` stood in the function."""
@@ -125,6 +127,12 @@ class Structure:
     @property
     def has_ridge(self) -> bool:
         return any(term.is_ridge for term in self.terms)
+
+    @property
+    def is_tall(self) -> bool:
+        """Whether a term has so many rows that passes over them cost more than all else."""
+        rows = max((tree.size(term.image) for term in self.terms), default=0)
+        return rows >= max(_MANY_ROWS, _ROWS_PER_UNKNOWN * self.unknowns)
 
     @property
     def is_local(self) -> bool:

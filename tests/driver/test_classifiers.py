@@ -165,3 +165,45 @@ def test_newton_ends_on_separable_classes_without_a_ridge():
     A = np.random.default_rng(0).normal(size=(30, 6))
     problem = models.svm(A, np.sign(A[:, 0]), 0.0, intercept=True)
     assert rp.solve(problem, max_steps=200).objective < 1e-9
+
+
+def tall_data(spread, dtype):
+    """Columns in raw units, the last of which differs from the first by this share."""
+    random = np.random.default_rng(0)
+    B = random.normal(size=(5000, 8))
+    labels = np.sign(B @ random.normal(size=8) + random.logistic(size=len(B)))
+    A = np.column_stack([B[:, :-1], B[:, 0] + spread * B[:, -1]]) * np.geomspace(1e-2, 1e3, 8)
+    return A.astype(dtype), labels.astype(dtype)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dtype", "spreads", "accuracy"),
+    [
+        (np.float64, (1, 1e-3, 1e-6, 1e-8), 1e-6),
+        pytest.param(np.float32, (1, 1e-1, 1e-2, 1e-3), 1e-3, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_newton_on_many_rows_finds_what_only_a_weak_direction_explains(dtype, spreads, accuracy):
+    for spread in spreads:
+        A, labels = tall_data(spread, dtype)
+        solution = rp.solve(rp.models.logistic_regression(A, labels))
+        rows = labels[:, None] * A.astype(float)
+        basis, best = np.linalg.qr(rows)[0], np.zeros(8)
+        for _ in range(20):
+            errors = 1 / (1 + np.exp(basis @ best))
+            best += np.linalg.solve(basis.T * (errors * (1 - errors)) @ basis, errors @ basis)
+        found, least = (np.logaddexp(0, -z).sum() for z in (rows @ solution.x, basis @ best))
+        assert found == pytest.approx(least, rel=accuracy)
+
+
+@pytest.mark.slow
+def test_an_svm_on_many_rows_keeps_its_estimate_however_faint_the_ridge():
+    for spread, l2, rtol in ((1, 1.0, 1e-2), (1e-3, 1e-3, 1e-7), (1e-6, 1e-8, 1e-7)):
+        A, labels = tall_data(spread, np.float64)
+        solution, x = rp.solve(rp.models.svm(A, labels, l2), rtol=rtol), cp.Variable(8)
+        scaled = x / np.linalg.norm(A, axis=0)
+        loss = cp.sum(cp.pos(1 - (labels[:, None] * A) @ scaled))
+        least = cp.Problem(cp.Minimize(loss + l2 * cp.sum_squares(scaled) / 2)).solve(cp.CLARABEL)
+        assert solution.objective - least <= 2 * solution.stats.error_estimate + 1e-7 * least
+        assert solution.stats.error_estimate <= 10 * rtol * least

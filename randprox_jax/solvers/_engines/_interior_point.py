@@ -60,6 +60,12 @@ class InteriorPoint(SecondOrder):
     def method_name(self) -> str:
         return "interior point" if any(self.barrier.counts) else "Newton's method"
 
+    def steps_to_check(self, done: Index) -> Scalar:
+        if any(self.barrier.counts) or not self.is_tall:
+            return super().steps_to_check(done)
+        # Each step forms a Hessian from all rows, which costs several checks.
+        return jnp.where(done == 0, 4, 1 + done // 16)
+
     def trial_steps(self, state: InteriorPointState) -> tuple[Step, Step]:
         return state.steps
 
@@ -116,7 +122,18 @@ class InteriorPoint(SecondOrder):
         local = Linearized.of(barrier, point, carry.scales)
         size = constant(barrier.size(point.x, point.duals, carry.scales))
         mu, least = constant(barrier.mean(point.products)), epsilon**2 * size
-        direction, curvature, length = predictor_corrector(local, mu, least, any(barrier.counts))
+
+        def refined() -> tuple[Interior, Scalar, Scalar]:
+            return predictor_corrector(local, mu, least, any(barrier.counts))
+
+        def rough() -> tuple[Interior, Scalar, Scalar]:
+            return *local.direction(least, refine=False), jnp.ones_like(mu)
+
+        if any(barrier.counts) or not self.is_tall:
+            direction, curvature, length = refined()
+        else:
+            is_sound = (carry.idle == 0) & local.system.has_sound_factor
+            direction, curvature, length = either(is_sound, rough, refined)
         length = local.trusted(direction.x, constant(curvature), length)
         moved = local.moved(direction, length)
         is_finite = tree.every(jnp.isfinite, moved)

@@ -9,7 +9,7 @@ from ..._core import tree
 from ..._core.draws import Draw, Outcomes, certain
 from ..._core.types import Flag, Index, Scalar, Step, Vector
 from ...gradients import term_count
-from ...problem import Blocks, Problem
+from ...problem import Blocks, Problem, Structure
 from .._base import Stepper
 from .._work import Work
 
@@ -22,6 +22,11 @@ class SecondOrder(Stepper):
     """Its state counts in `time` its steps, and in `idle` those since it last got anywhere."""
 
     may_stall = takes_few_steps = True
+
+    @property
+    def is_tall(self) -> bool:
+        """Refining a step then takes half of its products, and waits until one has got nowhere."""
+        return Structure(self.problem).is_tall
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         return ()

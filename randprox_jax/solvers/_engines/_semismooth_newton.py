@@ -1,17 +1,21 @@
 """The method of multipliers with semismooth Newton steps, for terms with any prox."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from ..._core import tree
 from ..._core.checks import derived
+from ..._core.derivatives import constant
 from ..._core.draws import Draw
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
-from ..._optimality import Iterate, Lagrangian
-from ...problem import Problem
+from ..._optimality import Barrier, Iterate, Lagrangian, Scales
+from ...problem import Problem, Structure
 from ._second_order import SecondOrder, primal_step
 
 _FIRST_PENALTY, _FIRST_DAMPING = 1.0, 1e-4
+# The curvature is at least this share of the one that the bounds and centers of pieces suggest.
+_FAINT = 1e-4
 
 
 class SemismoothNewtonState(eqx.Module):
@@ -55,13 +59,25 @@ class SemismoothNewton(SecondOrder):
         x, u = self.problem.start(x0, u0)
         multipliers = self.lagrangian.multipliers(self.problem, x, u)
         iterate = Iterate.at(self.lagrangian, x, multipliers, _FIRST_PENALTY, _FIRST_DAMPING)
+        if Structure(self.problem).is_piecewise:
+            iterate = iterate._replace(scales=self._floored(*constant((iterate.scales, x, u))))
         return SemismoothNewtonState(iterate, u, jnp.int32(0), jnp.int32(0))
+
+    def _floored(self, scales: Scales, x: Vector, u: Vector) -> Scales:
+        """A faint ridge would set a penalty too small to catch up. The pieces know a scale too."""
+        problem, terms = constant((self.problem, self.lagrangian.splitting.terms))
+        barrier = Barrier.of(Structure(problem), keep=False)
+        least = tree.scale(_FAINT, barrier.scales(x, barrier.duals(problem, x, u)).curvature)
+        curvature = jax.tree.map(jnp.maximum, scales.curvature, least)
+        steps = tuple(term.row_steps(curvature) for term in terms)
+        return scales._replace(curvature=curvature, steps=steps)
 
     def resume(self, state: SemismoothNewtonState) -> SemismoothNewtonState:
         return self.init(state.x, state.u)
 
     def apply(self, state: SemismoothNewtonState, draw: Draw) -> SemismoothNewtonState:
-        iterate, move, distance = state.iterate.improved(self.lagrangian)
+        is_rough = state.idle == 0 if self.is_tall else None
+        iterate, move, distance = state.iterate.improved(self.lagrangian, is_rough=is_rough)
         is_finite = tree.every(jnp.isfinite, (iterate.x, iterate.slopes))
         iterate = tree.where(is_finite, iterate, state.iterate)
         has_moved = is_finite & (move.gain + distance > 64 * move.noise)
