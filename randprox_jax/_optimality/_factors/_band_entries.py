@@ -88,8 +88,8 @@ def _with_pairs(total: Formed, K: Sparse, weights: Array, band: Band) -> Formed:
         bands = bands.ravel().at[at].add(terms, mode="drop", wrap_negative_indices=False)
         if band.columns:
             for column, row, own in ((last, first, terms), (first, last, terms * (first < last))):
-                at = column - core, row
-                columns = columns.at[at].add(own, mode="drop", wrap_negative_indices=False)
+                place = column - core, row
+                columns = columns.at[place].add(own, mode="drop", wrap_negative_indices=False)
         return bands.reshape(core, reach), columns
 
     return lax.fori_loop(jnp.int32(0), ring // 2 + 1, add_turn, total)

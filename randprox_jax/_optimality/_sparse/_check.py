@@ -61,8 +61,8 @@ def _violation(program: Presolved, z: HostVector, duals: HostVector) -> HostVect
 
 def _slopes(program: Presolved, z: HostVector) -> HostVector:
     """The maximizer of each piece; 0 where that is infinite, as for a violated constraint."""
-    offset = z - program.center
-    slopes = program.clipped(np.where(offset == 0, 0, offset / program.curvature))
+    ratios: HostVector = np.where(z == program.center, 0, (z - program.center) / program.curvature)
+    slopes = program.clipped(ratios)
     return np.where(abs(slopes) < 1e300, slopes, 0)
 
 

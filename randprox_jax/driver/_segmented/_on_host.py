@@ -136,7 +136,7 @@ class HostSegments:
 
     def _stats(self, point: Point, steps: int, checks: int) -> Stats:
         # The type of the counts in `Work.none`, which would take a program to make.
-        kind = np.int64 if has_64_bits() else np.float32
+        kind: Any = np.int64 if has_64_bits() else np.float32
         primal, dual, error = point.errors.astype(self.method.problem.dtype)
         proxes, gradients = (kind(int(steps) * own) for own in self._work_of_step)
         counts = _count(steps), proxes, gradients, _count(checks)
