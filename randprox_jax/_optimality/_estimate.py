@@ -13,12 +13,13 @@ from jax import lax
 
 from .._core import dtypes, tree
 from .._core.probes import irregular
-from .._core.sizes import added, energy, finite, inverted
+from .._core.sizes import energy, finite, inverted
 from .._core.types import Flag, Index, Scalar, Step, Vector
 from .._core.xla.batching import either
-from ..problem import Problem, Structure, curvatures
+from ..problem import Problem, Structure
 from ._check import Trial, finite_objective
 from ._costs import is_newton_cheap
+from ._gap import duality_gap
 from ._lagrangian import REFINEMENTS, Lagrangian, PerTerm
 from ._tolerance import Tolerance
 
@@ -58,23 +59,10 @@ def estimate_error(
     def by_newton() -> Estimate:
         return _by_newton(problem, trial, tolerance, passes, factorize, is_wanted)
 
-    if factorize or not structure.has_ridge or trial.u is None:
+    if factorize or (gap := duality_gap(structure, trial)) is None:
         return by_newton()
-    bound = Estimate(_duality_gap(structure, trial), tolerance.allowed_error(problem, trial))
+    bound = Estimate(gap, tolerance.allowed_error(problem, trial))
     return either(is_wanted & ~bound.is_small, by_newton, lambda: bound)
-
-
-def _duality_gap(structure: Structure, trial: Trial) -> Scalar:
-    """A bound, from the strong convexity of the ridges in f and g."""
-    problem, residual = structure.problem, trial.primal.value
-    ridges = [t.function for t in structure.terms if t.is_ridge and t.place in ("f", "g")]
-    moduli = added(jnp.zeros((), problem.dtype), *(curvatures(f, problem.like) for f in ridges))
-    gap = energy(tree.reciprocal(moduli), trial.dual.value) / 2
-    if not problem.has("h"):
-        return gap
-    image = problem.K(trial.x)
-    rise = problem.h.finite_part(image) - problem.h.finite_part(tree.subtract(image, residual))
-    return gap + abs(rise - tree.inner(trial.u, residual))
 
 
 class _Descent(NamedTuple):
