@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from . import functions, gradients, models, operators, randomizers
 from .auto import Auto
 from .checkpoint import Checkpoint, CheckpointError
-from .driver import ImplicitAdjoint, Result, Solution, SolveError, UnrolledAdjoint, solve
+from .driver import ImplicitAdjoint, Result, Solution, SolveError, UnrolledAdjoint, path, solve
 from .problem import Problem
 from .solvers import (
     ADMM,
@@ -119,6 +119,7 @@ __all__ = [
     "models",
     "operators",
     "optimizers",
+    "path",
     "plot",
     "randomizers",
     "solve",

@@ -2,6 +2,7 @@
 
 from ._adjoints import ImplicitAdjoint, UnrolledAdjoint
 from ._adjoints._base import Adjoint
+from ._path import path
 from ._result import Result, SolveError
 from ._segmented._identity import term_answers
 from ._solution import Solution
@@ -14,6 +15,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "UnrolledAdjoint",
+    "path",
     "solve",
     "term_answers",
 ]
