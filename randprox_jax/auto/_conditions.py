@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from .._core import dtypes, tree
@@ -19,6 +20,8 @@ from ._costs import cost
 
 # With fewer rows, coordinates or gradients than this, a pass is too cheap for sampling to matter.
 _MANY, _MANY_LIKE_TERMS = 2048, 128
+# With fewer columns, a working set would be most of them.
+_SOME_COLUMNS = 512
 # A step branches once for each term of a tuple, so their operators must hold this many numbers.
 _MANY_UNLIKE_TERMS, _HEAVY = 16, 1 << 15
 # Up to this many unknowns, a factorization costs less than the loop around it.
@@ -67,6 +70,23 @@ class Case(Structure):
         return None if term.function.has_constraint else term
 
     @functools.cached_property
+    def regression(self) -> tuple[list[Term], list[Term]] | None:
+        """A smooth loss of a matrix with any ridge, and a penalty that splits by its columns."""
+        like = self.problem.like
+        if not (self.is_real and getattr(like, "ndim", 0) > 0):
+            return None
+        smooth = [term for term in self.terms if term.function.is_smooth]
+        kinked = [term for term in self.terms if not term.function.is_smooth]
+        losses = [t for t in smooth if not (t.is_entrywise and t.function.is_quadratic)]
+        if not (len(losses) == len(kinked) == 1 and kinked[0].acts_on_x):
+            return None
+        if losses[0].operator.as_matrix() is None:
+            return None
+        g = kinked[0].function
+        part = eqx.filter_eval_shape(lambda g: g.restricted(jnp.arange(2), like), g)
+        return (smooth, kinked) if part is not None and g.has_weighted_prox else None
+
+    @functools.cached_property
     def newton_cost(self) -> float:
         """The passes that a Newton step costs; `inf` where none is to be taken."""
         if self.factorize is False or not self.is_real or is_spread(self.problem):
@@ -101,6 +121,12 @@ class Case(Structure):
         step = cost(lambda x: g.prox(f.grad(x)) if problem.has("h") else f.grad(x), like)
         conjugate = skipped.conjugate().factorized()
         return cost(lambda u: conjugate.prox(u), space) / (step + _ARITHMETIC * tree.size(like))
+
+
+def is_wide_regression(case: Case) -> bool:
+    if case.factorize or is_spread(case.problem) or case.unknowns < _SOME_COLUMNS:
+        return False
+    return case.regression is not None and not case.is_newton_cheap
 
 
 def is_classifier(case: Case) -> bool:

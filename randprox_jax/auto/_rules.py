@@ -22,6 +22,7 @@ from ..solvers import (
     Solver,
     Stepper,
     Then,
+    WorkingSet,
     accelerated_method,
     deterministic_method,
     dual_ascent,
@@ -39,10 +40,12 @@ from ._conditions import (
     is_denoising,
     is_tall_classifier,
     is_wide_classifier,
+    is_wide_regression,
 )
 
 # A first method gets about as many passes as the one after it is expected to cost.
 _PASSES_BEFORE_FACTOR, _PASSES_BEFORE_DIAGONAL = 64, 1000
+_WORKING_SET_STEPS = 4
 _NEWTON_STEPS, _FEWEST_PASSES = 20, 256
 # These two are not accelerated. Where they need more passes, the deterministic method is faster.
 _PASSES_OF_GRADIENTS, _SKIPPING_PROXES = 200, 256
@@ -81,6 +84,19 @@ def _with_term_in_h(case: Case, bind: Callable[[Problem], Stepper]) -> Stepper:
 
 def _with_term_in_f(case: Case, solver: Solver) -> Stepper:
     return restated(case.problem, solver.bind, case.coupled + case.quadratics, case.penalties)
+
+
+def _working_sets(case: Case) -> Stepper:
+    assert case.regression is not None
+    smooth, kinked = case.regression
+    if all(term.place == "f" for term in smooth) and not case.problem.has("h"):
+        first: Stepper = WorkingSet.of(case.problem)
+    else:
+        first = restated(case.problem, WorkingSet.of, smooth, kinked)
+    if case.newton_cost == math.inf:
+        return first
+    engine = InteriorPoint if case.is_piecewise else SemismoothNewton
+    return Then(first, engine.of(case.problem, keep=False), _WORKING_SET_STEPS)
 
 
 def _dual_ascent(case: Case) -> Stepper:
@@ -136,6 +152,12 @@ def _then_newton(case: Case, engine: type[InteriorPoint | SemismoothNewton]) -> 
 
 
 RULES = (
+    Rule(
+        is_wide_regression,
+        _working_sets,
+        "projected Newton on working sets",
+        "a smooth loss of Ax with many columns, and a penalty with kinks on entries or groups",
+    ),
     Rule(
         is_wide_classifier,
         _dual_ascent,

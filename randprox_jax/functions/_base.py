@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from .._core import tree
 from .._core.checks import Checked, shown
@@ -190,6 +190,17 @@ class Function(Checked):
             return take_rows(numbers, indices) if varies else numbers
 
         return self._map_parts(lambda inner: inner.rows(indices, like), restrict)
+
+    def restricted(self, indices: Indices, like: Like) -> "Function | None":
+        """The function of x[indices], where the rest of each group that they cut is 0.
+
+        None unless it is a sum over the rows of x, or a sum of norms over groups of them.
+        """
+        return self.rows(indices, like) if self.splits_by_rows(like) else None
+
+    def pooled(self, sizes: Array) -> Array:
+        """One size for each row of x, made equal within those groups."""
+        return sizes
 
     def _all_parts(self, test: Callable[["Function"], bool]) -> bool:
         """Whether each inner function passes the test."""

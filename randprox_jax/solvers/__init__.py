@@ -45,6 +45,7 @@ from ._wrappers._equilibrated import Equilibrated
 from ._wrappers._restarted import Restarted
 from ._wrappers._restated import restated
 from ._wrappers._then import Then
+from ._wrappers._working_set import WorkingSet
 
 __all__ = [
     "ADMM",
@@ -100,6 +101,7 @@ __all__ = [
     "Stepper",
     "Then",
     "Work",
+    "WorkingSet",
     "accelerated_method",
     "deterministic_method",
     "dual_ascent",

@@ -225,12 +225,10 @@ def test_each_member_of_a_batch_hands_over_by_itself():
 def test_many_cheap_columns_are_drawn():
     matrix = scipy.sparse.random_array((200, 3000), density=0.02, rng=0).tocsr()
     b = np.random.default_rng(0).normal(size=200)
-    solution = rp.solve(models.lasso(matrix, b, 1.0), Auto(), key=KEY)
-    x = np.array(solution.x)
-    pull = matrix.T @ (b - matrix @ x)
+    solution = rp.solve(rp.Problem(fn.LeastSquares(matrix, b), fn.SquaredNorm()), Auto(), key=KEY)
     assert "coordinate" in solution.method
-    assert abs(pull).max() <= 1 + 1e-5
-    np.testing.assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-5)
+    exact = matrix.T @ np.linalg.solve((matrix @ matrix.T).toarray() + np.eye(200), b)
+    np.testing.assert_allclose(solution.x, exact, atol=1e-5)
 
 
 def test_without_a_key_nothing_is_random():

@@ -36,7 +36,7 @@ def test_a_large_lasso_is_blind_to_the_scales_of_its_columns_and_its_objective()
         solution = rp.solve(problem, max_steps=1000)
         x = np.array(solution.x) * columns
         pull = (b - A @ x) @ A / 20
-        assert "diagonal" in solution.method
+        assert "working sets" in solution.method
         assert abs(pull).max() <= 1 + 1e-5
         np.testing.assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-5)
 

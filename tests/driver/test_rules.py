@@ -87,10 +87,20 @@ def ridged(h, K, center=0.0):
     return statements(fn.SquaredNorm(1.0, center), None, h, K)
 
 
+def absolute_error(center):
+    return fn.Translated(fn.L1Norm(), center)
+
+
+def wide_fit(loss, columns):
+    h, f = loss(center=random.normal(size=20)), fn.SquaredNorm(random.uniform(1, 2, columns))
+    return statements(f, None, h, random.normal(size=(20, columns)))
+
+
 # In the order of the rules, each with whether it has a key.
 CASES = {
+    "wide lasso": (False, lambda: squares(20, 2100, 3.0)),
     "wide classifier": (True, lambda: ridged(fn.SquaredHinge(labels(60)), sparse(60, 2100, 0.01))),
-    "many columns": (True, lambda: squares(20, 2100, 3.0)),
+    "many columns": (True, lambda: wide_fit(fn.SquaredNorm, 2100)),
     "many rows": (
         True,
         lambda: ridged(fn.Box(upper=1.0), random.normal(size=(2048, 3)), np.ones(3)),
@@ -104,17 +114,17 @@ CASES = {
         lambda: ridged(fn.SquaredHinge(labels(2048)), random.normal(size=(2048, 4))),
     ),
     "small lasso": (False, lambda: squares(30, 8, 2.0)),
-    "wide lasso": (False, lambda: squares(20, 700, 3.0)),
+    "wide robust fit": (False, lambda: wide_fit(absolute_error, 700)),
     "groups": (False, lambda: ridged(fn.L2Norm(0.1), random.normal(size=(5, 4)), np.ones(4))),
     "denoising": (
         False,
         lambda: ridged(fn.Huber(0.1), op.Difference(200), random.normal(size=200)),
     ),
-    "large lasso": (False, lambda: squares(20, 2100, 3.0)),
+    "large ridge": (False, lambda: wide_fit(fn.SquaredNorm, 2100)),
 }
 
 
-@pytest.mark.parametrize(("name", "rule"), zip(CASES, RULES, strict=True), ids=CASES)
+@pytest.mark.parametrize(("name", "rule"), [*zip(CASES, RULES, strict=True)], ids=CASES)
 def test_equal_statements_get_the_same_rule(name, rule):
     has_key, make = CASES[name]
     bound = [eqx.filter_eval_shape(rp.Auto(random=has_key).bind, problem) for problem in make()]

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from ..._core import tree
 from ..._core.checks import Requirement, positive, require_scalar
 from ..._core.dtypes import as_inexact
-from ..._core.types import Constant, Like, Scalar, Step, Vector
+from ..._core.types import Constant, Indices, Like, Scalar, Step, Vector
 from ...operators import Operator
 from .._base import RULES, Function, Piece, Summand, full_pieces, require_function
 from .._numerics._scalar import times
@@ -66,6 +66,13 @@ class Scaled(Rule):
 
     def as_summands(self, like: Like) -> tuple[Summand, ...]:
         return tuple((Scaled(phi, self.factor), L) for phi, L in self.function.as_summands(like))
+
+    def restricted(self, indices: Indices, like: Like) -> Function | None:
+        inner = self.function.restricted(indices, like)
+        return None if inner is None else Scaled(inner, self.factor)
+
+    def pooled(self, sizes: Array) -> Array:
+        return self.function.pooled(sizes)
 
     def as_pieces(self, like: Like) -> tuple[Piece, ...] | None:
         if (pieces := full_pieces(self.function, like)) is None:

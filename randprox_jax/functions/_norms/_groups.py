@@ -163,6 +163,17 @@ class GroupNorm(SumOfNorms):
     def conjugate(self) -> Function:
         return GroupBall(self.partition, self.weight)
 
+    def restricted(self, indices: Indices, like: Like) -> Function:
+        x = tree.zeros(like)
+        partition, groups = self.partition.restricted(indices, x)
+        return GroupNorm(partition, self.per_group(x)[groups])
+
+    def pooled(self, sizes: Array) -> Array:
+        means = self.partition.sums(sizes) / self.partition.sums(jnp.ones_like(sizes))
+        # Entries in no group keep their own.
+        is_group = jnp.arange(len(means)) < self.partition.count
+        return self.partition.where(is_group, self.partition.spread(means, sizes), sizes)
+
 
 class GroupBall(ProductOfBalls):
     """The indicator of |x[groups[g]]| <= radius_g for every g, and x_i = 0 for i in no group.
@@ -201,6 +212,15 @@ class SparseGroupNorm(Sublinear):
 
     def prox(self, v: Vector, step: Step = 1.0) -> Vector:
         return self.group_norm.prox(L1Norm(self.sparsity).prox(v, step), step)
+
+    def restricted(self, indices: Indices, like: Like) -> Function:
+        parts = (own.restricted(indices, like) for own in (self.group_norm, L1Norm(self.sparsity)))
+        groups, entries = parts
+        assert isinstance(entries, L1Norm)
+        return eqx.tree_at(lambda f: (f.group_norm, f.sparsity), self, (groups, entries.weight))
+
+    def pooled(self, sizes: Array) -> Array:
+        return self.group_norm.pooled(sizes)
 
     def dual_contains(self, u: Vector) -> Flag:
         excess = soft_threshold(u, self.sparsity + rounding(u, 1) * jnp.abs(u))

@@ -206,6 +206,15 @@ class Listed(Partition):
     def spread(self, per_group: Array, x: Vector) -> Array:
         return per_group.at[self._labels(x)].get(mode="promise_in_bounds")
 
+    def restricted(self, indices: Array, x: Array) -> tuple["Listed", Array]:
+        """The groups within x[indices], numbered anew, and the old number of each."""
+        groups, labels = jnp.unique(
+            self._labels(x)[indices], return_inverse=True, size=len(indices)
+        )
+        own = object.__new__(Listed)
+        vars(own).update(labels=labels.astype(jnp.int32), count=len(indices))
+        return own, groups
+
     def require_fit(self, name: str, numbers: Array) -> None:
         """Raise unless there is one number, or one for each listed group."""
         if jnp.shape(numbers) not in ((), (self.count,)):
