@@ -1,22 +1,19 @@
-"""The first solve of a fresh process, compilation included, against jaxopt."""
+"""The first solve of a fresh process, and its first gradient, against jaxopt."""
 
-import gc
-import pickle
-import statistics
-import subprocess
-import sys
-import time
+from functools import partial
 
 import numpy as np
 
 from ..comparison import compare_first_calls
 from ..harness import Figure
+from ._fresh import fresh, medians
 
-TITLE = "a fresh process that solves a 100 x 20 lasso"
+TITLE = "a fresh process that solves a 100 x 20 lasso, or differentiates it"
 
 WEIGHT = 3.0
-# The relative error that x may have.
-ACCURACY = 1e-6
+# The relative error that x may have, and the slope of its sum in the weight.
+ACCURACY = {"value": 1e-6, "gradient": 1e-4}
+TARGETS = {"value": 1.25, "gradient": 2}
 
 
 def _data():
@@ -24,70 +21,59 @@ def _data():
     return random.normal(size=(100, 20)), random.normal(size=100)
 
 
-def _ours():
+def _task(solve, case):
+    import jax
+
+    solve = partial(solve, *_data())
+    return partial(solve if case == "value" else jax.grad(lambda own: solve(own).sum()), WEIGHT)
+
+
+def _ours(case, tiny):
     import randprox_jax as rp
 
-    return lambda A, b: rp.solve(rp.models.lasso(A, b, WEIGHT)).x
+    return _task(lambda A, b, weight: rp.solve(rp.models.lasso(A, b, weight)).x, case)
 
 
-def _jaxopt():
+def _jaxopt(case, tiny):
     import jaxopt
 
     def loss(x, A, b):
         return ((A @ x - b) ** 2).sum() / 2
 
-    def solve(A, b):
+    def solve(A, b, weight):
         solver = jaxopt.ProximalGradient(loss, jaxopt.prox.prox_lasso, tol=1e-6)
-        return solver.run(np.zeros(A.shape[1]), WEIGHT, A, b).params
+        return solver.run(np.zeros(A.shape[1]), weight, A, b).params
 
-    return solve
-
-
-def _first_call(load):
-    """The answer and its time, without the imports and the start of the backend."""
-    import jax
-
-    jax.config.update("jax_enable_compilation_cache", False)
-    solve, data = load(), _data()
-    jax.devices()
-    # The imports leave a full collection due, which would fall on one side by chance.
-    gc.collect()
-    start = time.perf_counter()
-    return np.asarray(solve(*data)), time.perf_counter() - start
+    return _task(solve, case)
 
 
-def _in_fresh_processes(load):
-    times = []
-
-    def run():
-        x, seconds = pickle.loads(subprocess.check_output([sys.executable, "-m", __name__, load]))
-        times.append(seconds)
-        return x, times
-
-    return lambda tiny: run
-
-
-CONTENDERS = {"randprox-jax": _in_fresh_processes("ours"), "jaxopt": _in_fresh_processes("jaxopt")}
+CONTENDERS = {
+    f"{name}, {case}": fresh(partial(task, case))
+    for case in TARGETS
+    for name, task in (("randprox-jax", _ours), ("jaxopt", _jaxopt))
+}
 
 
 def comparisons(answers):
-    ours, theirs = (times for _, times in answers.values())
-    return [compare_first_calls("", "randprox-jax", ours, {"jaxopt": theirs})]
+    times = {name: own for name, (_, own) in answers.items()}
+    pairs = ((f"randprox-jax, {case}", f"jaxopt, {case}") for case in TARGETS)
+    return [compare_first_calls("", ours, times[ours], {peer: times[peer]}) for ours, peer in pairs]
 
 
 def figures(seconds, answers):
     from sklearn.linear_model import Lasso
 
     A, b = _data()
-    exact = Lasso(WEIGHT / len(b), fit_intercept=False, tol=1e-14).fit(A, b).coef_
-    for name, (x, _) in answers.items():
-        assert np.linalg.norm(x - exact) <= ACCURACY * np.linalg.norm(exact), name
-    first = {name: statistics.median(times) for name, (_, times) in answers.items()}
+    x = Lasso(WEIGHT / len(b), fit_intercept=False, tol=1e-14).fit(A, b).coef_
+    active = A[:, x != 0]
+    exact = {"value": x, "gradient": -np.linalg.solve(active.T @ active, np.sign(x[x != 0])).sum()}
+    for name, (answer, _) in answers.items():
+        case = name.partition(", ")[2]
+        error = np.linalg.norm(answer - exact[case]) / np.linalg.norm(exact[case])
+        assert error <= ACCURACY[case], (name, error)
+    first = medians(answers)
+    ratios = {case: first[f"randprox-jax, {case}"] / first[f"jaxopt, {case}"] for case in TARGETS}
     return [
-        Figure("first call, times jaxopt's", first["randprox-jax"] / first["jaxopt"], at_most=2),
+        *(Figure(f"first {case}, times jaxopt's", ratios[case], TARGETS[case]) for case in TARGETS),
         *(Figure(f"seconds of {name}, without imports", own) for name, own in first.items()),
     ]
-
-
-if __name__ == "__main__":
-    pickle.dump(_first_call({"ours": _ours, "jaxopt": _jaxopt}[sys.argv[1]]), sys.stdout.buffer)

@@ -1,6 +1,7 @@
 """Compiled programs are dropped before they use up the memory of a process, or its mappings."""
 
 import gc
+from functools import wraps
 from pathlib import Path
 
 import jax
@@ -52,3 +53,16 @@ def live_programs(name):
     gc.collect()
     programs = jax.devices()[0].client.live_executables()
     return sum(own.hlo_modules()[0].name == f"jit_{name}" for own in programs)
+
+
+def test_old_traces_of_helpers_are_dropped_and_those_of_the_user_kept(monkeypatch):
+    monkeypatch.setattr(cache, "_KEPT", 1)
+    monkeypatch.setattr(cache, "_DROPS_PER_SWEEP", 1)
+    traced = []
+    helper = jax.jit(wraps(jax.numpy.cos)(lambda x: traced.append("helper") or x + 1))
+    own = jax.jit(lambda x: traced.append("own") or x + 2)
+    double = compiled(lambda x: 2 * x)
+    for size in (1, 2):
+        double(np.ones(size))
+        assert own(helper(1.0)) == 4
+    assert traced == ["helper", "own", "helper"]

@@ -5,6 +5,7 @@ JAX keeps a program for as long as its function lives. So each gets a function o
 
 import collections
 import dataclasses
+import itertools
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
@@ -14,12 +15,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .eager import Tuned
-from .memory import make_room_for_programs
+from .memory import forget_traces_of_helpers, make_room_for_programs
 
 Options = Mapping[str, Any]
 
 # A function keeps this many programs, and one more whenever it misses one of the last it dropped.
 _KEPT, _REMEMBERED = 32, 1024
+_DROPS_PER_SWEEP, _drops = 128, itertools.count(1)
 ARRAYS = jax.Array, np.ndarray, np.generic
 
 
@@ -101,6 +103,8 @@ class Programs:
             self.kept[found] = found, program
             while len(self.kept) > self.room:
                 self.dropped.append(hash(self.kept.popitem(last=False)[0]))
+                if next(_drops) % _DROPS_PER_SWEEP == 0:
+                    forget_traces_of_helpers()
         return program
 
 

@@ -1,6 +1,7 @@
 """Placing large data where drawing its rows is fast, and making room for compiled programs."""
 
 import contextlib
+import gc
 from pathlib import Path
 
 import jax
@@ -13,6 +14,7 @@ from ..devices import platform_of
 _HUGE = 1 << 22
 # The CPU backend adopts a buffer without copying it if it is aligned like this.
 _ALIGNMENT = 64
+_HELPERS = "jax.", "randprox_jax._core.sizes", "randprox_jax._core.tree", "randprox_jax.functions."
 
 
 def is_large_host_array(value: object) -> bool:
@@ -41,3 +43,14 @@ def make_room_for_programs() -> None:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
         if Path("/proc/self/maps").read_bytes().count(b"\n") > limit // 2:
             jax.clear_caches()
+
+
+def forget_traces_of_helpers() -> None:
+    """Drop what JAX remembers of its NumPy functions and our own helpers, and nothing of a user's.
+
+    It keeps a trace of each for every shape that it has seen, without a bound.
+    """
+    jitted = type(jax.jit(abs))
+    for own in gc.get_objects():
+        if type(own) is jitted and str(getattr(own, "__module__", "")).startswith(_HELPERS):
+            own.clear_cache()
