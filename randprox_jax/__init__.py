@@ -1,8 +1,7 @@
 """Randomized proximal splitting in JAX: minimize f(x) + g(x) + h(Kx)."""
 
 import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from . import functions, gradients, models, operators, randomizers
 from .auto import Auto
@@ -11,33 +10,16 @@ from .driver import ImplicitAdjoint, Result, Solution, SolveError, UnrolledAdjoi
 from .problem import Problem
 from .solvers import (
     ADMM,
-    DESTROY,
-    EF21,
-    PD3O,
     PDDY,
-    SDCA,
-    SDM,
-    SPDHG,
-    TAMUNA,
-    ActivatedDouglasRachford,
     Averaged,
     Balanced,
     ChambollePock,
-    CompressedScaffnew,
-    CondatVu,
     CoordinatePrimalDual,
     DavisYin,
-    Dykstra,
     Equilibrated,
-    FedAvg,
     Guarantee,
-    Kaczmarz,
-    LiCoSGD,
-    LoCoDL,
     PointSAGA,
-    PriLiCoSGD,
     ProxSkip,
-    RandPriLiCo,
     RandProx,
     RandProxADMM,
     RandProxCP,
@@ -49,7 +31,6 @@ from .solvers import (
     RandProxSkip,
     Restarted,
     Scaffnew,
-    Scaffold,
     Solver,
     Stepper,
     Work,
@@ -57,6 +38,26 @@ from .solvers import (
 
 if TYPE_CHECKING:
     from . import distributed, io, layers, optimizers, plot, verify
+    from .solvers import (
+        DESTROY,
+        EF21,
+        PD3O,
+        SDCA,
+        SDM,
+        SPDHG,
+        TAMUNA,
+        ActivatedDouglasRachford,
+        CompressedScaffnew,
+        CondatVu,
+        Dykstra,
+        FedAvg,
+        Kaczmarz,
+        LiCoSGD,
+        LoCoDL,
+        PriLiCoSGD,
+        RandPriLiCo,
+        Scaffold,
+    )
 
 __all__ = [
     "ADMM",
@@ -127,11 +128,13 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     """The modules that no solve needs are loaded on first use."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module(f".{name}", __name__)
+    if name.islower():
+        return importlib.import_module(f".{name}", __name__)
+    return getattr(importlib.import_module(".solvers", __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -8,7 +8,7 @@ import sys, jax, jax._src.xla_bridge as bridge
 import equinox
 before = dict(jax.config.values)
 import randprox_jax
-late = {"scipy.sparse", "scipy.linalg"} & set(sys.modules)
+late = {"scipy.sparse", "scipy.linalg", "randprox_jax.solvers._federated"} & set(sys.modules)
 assert "randprox_jax.verify" not in sys.modules and "verify" in dir(randprox_jax)
 assert randprox_jax.verify.check
 import randprox_jax.cli

@@ -1,6 +1,7 @@
 """The first gradient of a QP in a fresh process, called as it is and under `jit`, against qpax."""
 
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from ._fresh import fresh, medians
 
 TITLE = "a fresh process that differentiates a QP of 30 unknowns and 55 rows"
 
+# The first of the tiny QPs ends at a vertex, where the gradient is 0.
+MEMBER = 1
 CASES = ("eager", "jit")
 # qpax differentiates a relaxed problem, so its gradients are only near the exact ones.
 ACCURACY = {"randprox-jax": 1e-6, "qpax": 0.2}
@@ -20,8 +23,8 @@ def _task(solve, case, tiny):
     import jax
 
     data, weights, equations = qp_layer._data(tiny)
-    P, q, A, b = (own[0] for own in data)
-    gradient = jax.grad(lambda q: weights[0] @ solve(equations, P, q, A, b))
+    P, q, A, b = (own[MEMBER] for own in data)
+    gradient = jax.grad(lambda q: weights[MEMBER] @ solve(equations, P, q, A, b))
     return partial(jax.jit(gradient) if case == "jit" else gradient, q)
 
 
@@ -61,7 +64,7 @@ def comparisons(answers):
 
 def figures(seconds, answers):
     size = len(answers["qpax, jit"][0])
-    exact = next(qp_layer._exact(tiny=size < 30))[:size]
+    exact = next(islice(qp_layer._exact(tiny=size < 30), MEMBER, None))[:size]
     for name, (gradient, _) in answers.items():
         error = np.linalg.norm(gradient - exact) / np.linalg.norm(exact)
         assert error <= ACCURACY[name.partition(",")[0]], (name, error)

@@ -1,10 +1,10 @@
 """The methods: each a recurrence, a rule for its steps, and a guarantee."""
 
-from ._activated import ActivatedDouglasRachford
+import importlib
+from typing import TYPE_CHECKING
+
 from ._base import Solver, State, Stepper, is_built_in
-from ._condat_vu import CondatVu
 from ._coordinate import CoordinatePrimalDual
-from ._decoupling import SDCA, SDM, SPDHG, Dykstra, Kaczmarz
 from ._engines._accelerated import accelerated_method
 from ._engines._dual_ascent import dual_ascent
 from ._engines._halpern._deferred import Deferred
@@ -13,11 +13,7 @@ from ._engines._interior_point import InteriorPoint
 from ._engines._semismooth_newton import SemismoothNewton
 from ._engines._skipping import skipping
 from ._engines._sparse_interior_point import SparseInteriorPoint, SparseState
-from ._federated import EF21, TAMUNA, CompressedScaffnew, FedAvg, LoCoDL, Scaffold
 from ._guarantee import Guarantee
-from ._licosgd import LiCoSGD
-from ._pd3o import PD3O
-from ._primal_only import DESTROY, PriLiCoSGD, RandPriLiCo
 from ._randprox import RandProx
 from ._randprox._kernel import RandProxState, RandProxStepper
 from ._randprox_instances import (
@@ -46,6 +42,26 @@ from ._wrappers._restarted import Restarted
 from ._wrappers._restated import restated
 from ._wrappers._then import Then
 from ._wrappers._working_set import WorkingSet
+
+if TYPE_CHECKING:
+    from ._activated import ActivatedDouglasRachford
+    from ._condat_vu import CondatVu
+    from ._decoupling import SDCA, SDM, SPDHG, Dykstra, Kaczmarz
+    from ._federated import EF21, TAMUNA, CompressedScaffnew, FedAvg, LoCoDL, Scaffold
+    from ._licosgd import LiCoSGD
+    from ._pd3o import PD3O
+    from ._primal_only import DESTROY, PriLiCoSGD, RandPriLiCo
+
+# `Auto` needs none of these, so they are loaded on first use.
+_LATE = {
+    "_activated": ("ActivatedDouglasRachford",),
+    "_condat_vu": ("CondatVu",),
+    "_decoupling": ("SDCA", "SDM", "SPDHG", "Dykstra", "Kaczmarz"),
+    "_federated": ("EF21", "TAMUNA", "CompressedScaffnew", "FedAvg", "LoCoDL", "Scaffold"),
+    "_licosgd": ("LiCoSGD",),
+    "_pd3o": ("PD3O",),
+    "_primal_only": ("DESTROY", "PriLiCoSGD", "RandPriLiCo"),
+}
 
 __all__ = [
     "ADMM",
@@ -110,3 +126,11 @@ __all__ = [
     "restated",
     "skipping",
 ]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> type[Solver]:
+        for module, names in _LATE.items():
+            if name in names:
+                return getattr(importlib.import_module(f".{module}", __name__), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

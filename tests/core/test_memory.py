@@ -16,6 +16,7 @@ from randprox_jax._core.xla.staging import compiled
 @pytest.mark.parametrize(("limit", "drops"), [("100", 1), ("100000000", 0)])
 def test_a_new_program_is_preceded_by_one_look_at_the_mappings(monkeypatch, limit, drops):
     dropped, double = [], compiled(lambda x: 2 * x)
+    np.testing.assert_array_equal(double(np.ones(3)), [2, 2, 2])
     monkeypatch.setattr(Path, "read_text", lambda self: limit)
     monkeypatch.setattr(jax, "clear_caches", lambda: dropped.append(True))
     for _ in range(3):
