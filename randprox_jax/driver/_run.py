@@ -57,7 +57,8 @@ def run_from(
         return run_loop(stepper, settings, key, start, state)
     state, work, limit = _first(stepper, start, state)
     if settings.max_steps is not None:
-        settings, limit = dataclasses.replace(settings, max_steps=None), settings.max_steps
+        limit = settings.max_steps
+        settings = dataclasses.replace(settings, max_steps=None)
     return _rest(stepper, settings, key, state, work, limit)
 
 

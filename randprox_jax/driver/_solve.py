@@ -104,7 +104,7 @@ def solve(
     if state is not None and (x0 is not None or u0 is not None):
         raise ValueError("Pass either `state`, or `x0` and `u0`, not both")
     problem = problem.shaped_by(x0 if state is None else getattr(state, "x", None))
-    asked = rtol, atol, max_steps, history, progress, adjoint.may_stall
+    asked: tuple[Any, ...] = rtol, atol, max_steps, history, progress, adjoint.may_stall
     if all(own is None or type(own) in (bool, int, float) for own in asked):
         settings = _remembered_settings(dtypes.has_64_bits(), problem.dtype, *asked)
     else:

@@ -129,7 +129,7 @@ def parted(parts: Any, groups: Groups) -> tuple[PyTree, ...]:
     def cut(part: PyTree, rows: int | slice) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[rows] if leaf.ndim else leaf, part)
 
-    by_number = {}
+    by_number: dict[int, PyTree] = {}
     for group, part in zip(groups, parts, strict=True):
         if isinstance(group, Joined):
             ends = itertools.pairwise(itertools.accumulate(group.heights, initial=0))

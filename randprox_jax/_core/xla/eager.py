@@ -60,7 +60,7 @@ def _jvp(primals: Any, tangents: Any, *, program: Tuned) -> Any:
     residuals, structure = jax.tree.flatten(push)
 
     def pushed(*flat: Array) -> list[Array]:
-        slopes = structure.unflatten(flat[len(moving) :])(*flat[: len(moving)])
+        slopes = jax.tree.unflatten(structure, flat[len(moving) :])(*flat[: len(moving)])
         return [slopes[at] for at in floats]
 
     arrays = [*(tangents[at] for at in moving), *residuals]

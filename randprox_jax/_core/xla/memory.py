@@ -3,6 +3,7 @@
 import contextlib
 import gc
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -50,7 +51,7 @@ def forget_traces_of_helpers() -> None:
 
     It keeps a trace of each for every shape that it has seen, without a bound.
     """
-    jitted = type(jax.jit(abs))
+    jitted: Any = type(jax.jit(abs))
     for own in gc.get_objects():
         if type(own) is jitted and str(getattr(own, "__module__", "")).startswith(_HELPERS):
             own.clear_cache()
