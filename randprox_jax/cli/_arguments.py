@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 
@@ -38,6 +39,6 @@ seed = _number(_whole, lambda n: 0 <= n < 2**63, "a whole number from 0 to 2^63 
 
 
 def key_of(seed: int) -> PRNGKeyArray:
-    """The key of a seed, which is the same in either precision."""
-    with jax.enable_x64():
-        return jax.random.key(seed)
+    """`jax.random.key(seed)` with 64 bits, in either precision and with nothing to compile."""
+    words = jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -2,12 +2,13 @@
 
 import argparse
 import atexit
+import contextlib
 import gc
 import importlib.metadata
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 import jax
@@ -22,15 +23,14 @@ _COMMANDS = {"fit": _fit, "solve": _solve, "verify": _verify, "demo": _demo, "se
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
-    # Searching JAX's modules for cycles as Python ends would take a tenth of a short run.
-    atexit.register(gc.freeze)
     # A stream that the caller has closed is None.
     sys.stdout, sys.stderr = sys.stdout or io.StringIO(), sys.stderr or io.StringIO()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Names in a file may lie outside the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        code = _run(arguments)
+        with _modules_uncollected():
+            code = _run(arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return Exit.interrupted
@@ -42,6 +42,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         tell(f"Cannot print the result: {error.strerror}.")
         return Exit.bad_input
     return code
+
+
+@contextlib.contextmanager
+def _modules_uncollected() -> Iterator[None]:
+    """Searching JAX's modules for cycles, now and as Python ends, is much of a short run."""
+    atexit.register(gc.freeze)
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 def _run(arguments: Sequence[str] | None) -> int:

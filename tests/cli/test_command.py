@@ -8,9 +8,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 from randprox_jax.cli import _solving
+from randprox_jax.cli._arguments import key_of
 from randprox_jax.io import _memory
 from tests.cli.files import FILES
 
@@ -163,3 +165,8 @@ def test_ctrl_c_ends_a_solve_that_has_no_cache(folder):
     assert b"Traceback" not in shown + err
     assert b"Warning" not in shown + err
     assert {path.name for path in folder.iterdir()} == set(FILES)
+
+
+@pytest.mark.parametrize("seed", [0, 7, 2**32 + 5, 2**63 - 1])
+def test_a_seed_gives_the_key_that_jax_gives(seed):
+    assert key_of(seed) == jax.random.key(seed)
