@@ -121,7 +121,7 @@ def _suits_old_emitters(leaf: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class _Argument:
-    """Stands in the output for an input array, which `jit` would copy."""
+    """Stands in the output for an array that `jit` would copy: an input, or one made once."""
 
     position: int
 
@@ -139,14 +139,22 @@ def staged(function: Staged) -> Staged:
         inputs = {
             id(leaf): _Argument(at) for at, leaf in enumerate(leaves) if isinstance(leaf, ARRAYS)
         }
-        return jax.tree.map(lambda leaf: inputs.get(id(leaf), leaf), function(*arguments))
+        made: list[Any] = []
+
+        def stand_in(leaf: Any) -> Any:
+            if isinstance(leaf, ARRAYS) and id(leaf) not in inputs:
+                inputs[id(leaf)] = _Argument(len(leaves) + len(made))
+                made.append(leaf)
+            return inputs.get(id(leaf), leaf)
+
+        return jax.tree.map(stand_in, function(*arguments)), made
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> PyTree:
-        leaves = jax.tree.leaves(arguments)
+        outline, made = set_up(arguments)
+        leaves = jax.tree.leaves(arguments) + made
         result = jax.tree.map(
-            lambda leaf: leaves[leaf.position] if isinstance(leaf, _Argument) else leaf,
-            set_up(arguments),
+            lambda leaf: leaves[leaf.position] if isinstance(leaf, _Argument) else leaf, outline
         )
         if isinstance(result, Checked):
             enforce(result)
