@@ -10,9 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from . import dtypes, tree
+from . import tree
 from .numerics import safe_divide, squared_magnitude
-from .types import Like, Scalar, Step, Vector
+from .types import Flag, Like, Scalar, Step, Vector
+from .xla.tiles import Tiles
 
 
 def full(sizes: Step, like: Like) -> Vector:
@@ -28,6 +29,12 @@ def added(*sizes: Step) -> Step:
         return tree.add(a, tree.spread(b, a))
 
     return reduce(add, sizes)
+
+
+def chosen_step(flag: Flag, chosen: Step, otherwise: Step) -> Step:
+    """One of two steps, in a form that can hold either."""
+    zero = tree.zeros(added(chosen, otherwise))
+    return tree.where(flag, added(zero, chosen), added(zero, otherwise))
 
 
 def mean(sizes: Step) -> Scalar:
@@ -66,5 +73,6 @@ def energy(weights: Step, x: Vector) -> Scalar:
 
 
 def count_numbers(module: Any) -> int:
-    """How many floating-point numbers it holds."""
-    return tree.size([leaf for leaf in dtypes.inexact_leaves(module) if eqx.is_array(leaf)])
+    """How many floating-point numbers it holds, beside copies that are laid out for speed."""
+    leaves = jax.tree.leaves(module, is_leaf=lambda node: isinstance(node, Tiles))
+    return tree.size([leaf for leaf in leaves if eqx.is_inexact_array(leaf)])

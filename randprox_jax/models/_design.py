@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,7 +79,7 @@ class Design:
             return Dense(factors[:, None] * K.matrix), b
         if isinstance(K, Sparse):
             values = K.values * factors.at[K.row_indices].get(mode="fill", fill_value=0)
-            return eqx.tree_at(lambda own: own.values, K, values), b
+            return K.with_values(values), b
         return op.Diagonal(self.loss_weight**power) @ K, b
 
     def penalty(self, name: str, weight: Numbers, length: int | None = None) -> Numbers:

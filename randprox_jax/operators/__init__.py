@@ -47,6 +47,7 @@ from ._linalg._symmetric import (
     lowest_eigenvalue_found as lowest_eigenvalue_found,
     symmetric_part as symmetric_part,
 )
+from ._radon import Radon
 from ._reshape import AxisLast as AxisLast, Reshape
 from ._selection import Select, SelectGroups, Selection as Selection
 from ._shapes import (
@@ -56,7 +57,7 @@ from ._shapes import (
     result_shape as result_shape,
     with_trailing_axes as with_trailing_axes,
 )
-from ._sparse import Sparse as Sparse, SparseRows as SparseRows
+from ._sparse import Sparse as Sparse, SparseRows as SparseRows, with_tiles as with_tiles
 from ._split import SplitSparse as SplitSparse, Triples as Triples
 from ._stack import Stack
 from ._stated import WithNorm as WithNorm
@@ -75,6 +76,7 @@ __all__ = [
     "Incidence",
     "Operator",
     "Part",
+    "Radon",
     "Replicate",
     "Reshape",
     "Select",

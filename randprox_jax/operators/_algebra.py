@@ -14,7 +14,7 @@ from .._core.checks import require_scalar
 from .._core.dtypes import as_inexact, is_complex
 from .._core.numerics import safe_sqrt, squared_magnitude
 from .._core.shapes import describe, same_shapes
-from .._core.types import Constant, Indices, Like, Vector
+from .._core.types import Constant, Index, Indices, Like, Vector
 from ._base import RULES, Diagonalization, Kind, Operator
 from ._convert import as_operator
 from ._elementary import Identity, Part
@@ -127,6 +127,13 @@ class Scaled(Operator):
 
     def rows(self, indices: Indices, like: Like) -> Operator:
         return Scaled(self.operator.rows(indices, like), self.factor)
+
+    @property
+    def has_row_runs(self) -> bool:
+        return self.operator.has_row_runs
+
+    def row_run(self, first: Index, count: int, like: Like) -> Operator:
+        return Scaled(self.operator.row_run(first, count, like), self.factor)
 
     def squared_row_norms(self, like: Like) -> Float[Array, " rows"]:
         return self._squared(self.operator.squared_row_norms(like))
@@ -283,6 +290,14 @@ class Product(Operator):
         if not self.has_rows:
             return super().rows(indices, like)
         return Product(self.outer.rows(indices, self.inner.image(like)), self.inner)
+
+    @property
+    def has_row_runs(self) -> bool:
+        widths = self.inner.widths
+        return self.outer.has_row_runs and widths is not None and widths.row == 1
+
+    def row_run(self, first: Index, count: int, like: Like) -> Operator:
+        return Product(self.outer.row_run(first, count, self.inner.image(like)), self.inner)
 
     def squared_row_norms(self, like: Like) -> Float[Array, " rows"]:
         if self.inner.frame_bound is None:

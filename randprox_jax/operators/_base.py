@@ -16,7 +16,7 @@ from .._core.dtypes import as_inexact, epsilon, in_common_precision, is_weak
 from .._core.numerics import safe_sqrt
 from .._core.precision import at_full_precision
 from .._core.shapes import like_of
-from .._core.types import Constant, Indices, Like, Numbers, Vector
+from .._core.types import Constant, Index, Indices, Like, Numbers, Vector
 from ._linalg._entries import Entries, Widths
 from ._linalg._spectrum import Spectrum, estimate_spectrum
 from ._shapes import result_shape
@@ -143,6 +143,15 @@ class Operator(Checked):
     def rows(self, indices: Indices, like: Like) -> "Operator":
         """x -> (Kx)[indices], for distinct indices along the leading axis and x shaped `like`."""
         raise NotImplementedError(f"{type(self).__name__} has no access by rows.")
+
+    @property
+    def has_row_runs(self) -> bool:
+        """Whether `row_run` costs only its rows and a pass over x."""
+        return self.has_rows
+
+    def row_run(self, first: Index, count: int, like: Like) -> "Operator":
+        """`rows`, for `count` consecutive ones from the `first` on."""
+        return self.rows(first + jnp.arange(count, dtype=jnp.int32), like)
 
     def squared_row_norms(self, like: Like) -> Float[Array, " rows"]:
         """Upper bounds on |K_i|^2, where K_i x = (Kx)[i] and x is shaped `like`."""

@@ -1,32 +1,50 @@
 """Sparse matrices, stored by rows."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._core import tree
+from .._core.derivatives import differentiated_as
+from .._core.devices import is_spread
 from .._core.numerics import squared_magnitude
 from .._core.shapes import like_of
-from .._core.types import Constant, Indices, Like
+from .._core.types import Constant, Index, Indices, Like
 from .._core.xla.segments import Segments, segment_add, segment_dot
-from .._core.xla.sparse_products import bucket, scattered_product, sorted_product
+from .._core.xla.sparse_products import (
+    Listed,
+    bucket,
+    run_adjoint,
+    run_product,
+    scattered_product,
+    sorted_product,
+    tile_width,
+)
 from .._core.xla.tables import take_rows
+from .._core.xla.tiles import Tiles, owners_of
 from ._base import RULES, Operator
 from ._dense import matrix_domain, require_leading_length
 from ._linalg._entries import NOWHERE, Entries, Widths, array_module
 from ._linalg._storage import ColumnIndex, Storage, column_index, from_entries, from_matrix
+
+Tree = TypeVar("Tree")
+
+# Fewer entries are not worth the time to compile tiles, and more not their memory.
+_WORTH_TILES = range(1 << 15, 1 << 23)
 
 
 class Sparse(Operator):
     """x -> matrix @ x for a SciPy, BCOO or BCSR matrix, along the leading axis of x.
 
     The matrix is never made dense, and a row costs its own nonzeros. The fields are those of
-    `Storage`.
+    `Storage`. `tiles` are copies of the matrix and its adjoint. Only a solver makes them, by
+    `with_tiles`, so that no training step can leave them behind; it then uses `with_values`.
     """
 
     values: Inexact[Array, " nonzeros"]
@@ -34,6 +52,7 @@ class Sparse(Operator):
     column_indices: Int[Array, " nonzeros"]
     row_starts: Int[Array, " rows_and_one"]
     by_columns: ColumnIndex | None
+    tiles: tuple[Tiles, Tiles] | None
     shape: tuple[int, int] = eqx.field(static=True)
 
     def __init__(self, matrix: Any):
@@ -41,7 +60,7 @@ class Sparse(Operator):
             raise ValueError(
                 f"A matrix must have two axes and some entries, got shape {matrix.shape}"
             )
-        self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
+        self.shape, self.tiles = (int(matrix.shape[0]), int(matrix.shape[1])), None
         with jax.ensure_compile_time_eval():
             stored = matrix if isinstance(matrix, Storage) else from_matrix(matrix)
             self.values = stored.values
@@ -57,13 +76,20 @@ class Sparse(Operator):
 
     def __call__(self, x: Array) -> Array:
         require_leading_length(x, self.shape[1], self.shape)
-        places = self.column_indices, self.row_indices, self.row_starts
-        return sorted_product(self.values, *places, x)
+        if self.tiles is not None and x.ndim == 1:
+            return self.tiles[0].times(x)
+        return sorted_product(self.listed, self.row_starts, x)
 
     def adjoint(self, u: Array) -> Array:
         require_leading_length(u, self.shape[0], self.shape)
-        places = self.row_indices, self.column_indices
-        return scattered_product(self.values.conj(), *places, u, self.shape[1])
+        if self.tiles is not None and u.ndim == 1:
+            return self.tiles[1].times(u)
+        entries = Listed(self.values.conj(), self.row_indices, self.column_indices)
+        return scattered_product(entries, u, self.shape[1])
+
+    @property
+    def listed(self) -> Listed:
+        return Listed(self.values, self.column_indices, self.row_indices)
 
     def domain(self, output: Like | None = None) -> Like:
         return matrix_domain(self.shape[1], self.values, output)
@@ -74,7 +100,12 @@ class Sparse(Operator):
 
     def rows(self, indices: Indices, like: Like) -> Operator:
         starts, stops = (take_rows(self.row_starts, at) for at in (indices, indices + 1))
-        return SparseRows(Segments(self.values, self.column_indices, starts, stops), self.shape[1])
+        stride = tile_width(len(self.values), self.shape[0])
+        segments = Segments(self.values, self.column_indices, starts, stops, stride)
+        return SparseRows(segments, self.shape[1], len(indices) * len(self.values) // self.shape[0])
+
+    def row_run(self, first: Index, count: int, like: Like) -> Operator:
+        return SparseRun(self, jnp.asarray(first, jnp.int32), count)
 
     def squared_row_norms(self, like: Like) -> Float[Array, " rows"]:
         squares = squared_magnitude(self.values)
@@ -129,8 +160,7 @@ class Sparse(Operator):
         first, last = (starts.at[at].get(mode="clip") for at in (indices, indices + 1))
         ends = jnp.cumsum(jnp.pad(last - first, (1, 0)), dtype=jnp.int32)
         slots = jnp.arange(bucket(capacity), dtype=jnp.int32)
-        passed = jnp.zeros_like(slots).at[ends[1:]].add(1, mode="drop")
-        owners, is_stored = jnp.cumsum(passed, dtype=jnp.int32), slots < ends[-1]
+        owners, is_stored = owners_of(ends[1:], len(slots)), slots < ends[-1]
         sources = order[slots + (first - ends[:-1])[owners]]
         stored = Storage(
             jnp.where(is_stored, self.values[sources].conj(), 0),
@@ -154,14 +184,48 @@ class Sparse(Operator):
         """diag(rows) A diag(columns), where each is one number or a vector."""
         left = rows if rows.ndim == 0 else rows[self.row_indices]
         right = columns if columns.ndim == 0 else columns[self.column_indices]
-        return eqx.tree_at(lambda own: own.values, self, left * self.values * right)
+        return self.with_values(left * self.values * right)
+
+    def with_values(self, values: Inexact[Array, " nonzeros"]) -> "Sparse":
+        """The matrix with the same pattern."""
+        return self._with(values, None)
+
+    def tiled(self) -> "Sparse":
+        """The same matrix with `tiles`, if they pay. They cost about ten products."""
+        if self.tiles is not None or self.by_columns is None:
+            return self
+        if len(self.values) not in _WORTH_TILES or is_spread(self):
+            return self
+        own = self.values, self.column_indices, self.row_starts
+        order, starts = self.by_columns
+        adjoint = self.values.conj()[order], self.row_indices[order], starts
+        return self._with(self.values, (Tiles.of(*own), Tiles.of(*adjoint)))
+
+    def _with(self, values: Array, tiles: tuple[Tiles, Tiles] | None) -> "Sparse":
+        return eqx.tree_at(
+            lambda own: (own.values, own.tiles),
+            self,
+            (values, tiles),
+            is_leaf=lambda node: node is None,
+        )
+
+
+def with_tiles(module: Tree) -> Tree:
+    """The module with its sparse matrices `tiled`, for a method that takes many products."""
+    # What a user's own code holds stays as it was given.
+    return jax.tree.map(
+        lambda node: node.tiled() if isinstance(node, Sparse) else node,
+        module,
+        is_leaf=lambda node: isinstance(node, Sparse | Partial),
+    )
 
 
 class SparseRows(Operator):
-    """A few rows of a sparse matrix, read in place."""
+    """A few rows of a sparse matrix, read in place. Typical ones would have `typical` entries."""
 
     segments: Segments
     columns: int = eqx.field(static=True)
+    typical: int = eqx.field(static=True)
 
     def __call__(self, x: Array) -> Array:
         return segment_dot(self.segments, x)
@@ -175,6 +239,36 @@ class SparseRows(Operator):
 
     def domain(self, output: Like | None = None) -> Like:
         return matrix_domain(self.columns, self.segments.values, output)
+
+
+class SparseRun(Operator):
+    """`count` rows of a sparse matrix from the `first` on, read in place."""
+
+    matrix: Sparse
+    first: Index
+    count: int = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        def plain(K: SparseRun, x: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(K.matrix(x), K.first, K.count)
+
+        def fast(K: SparseRun, x: Array) -> Array:
+            return run_product(K.matrix.listed, K.matrix.row_starts, x, K.first, K.count)
+
+        return differentiated_as(plain, fast)(self, x)
+
+    def adjoint(self, u: Array) -> Array:
+        def plain(K: SparseRun, u: Array) -> Array:
+            zero = jnp.zeros_like(u, shape=(K.matrix.shape[0], *u.shape[1:]))
+            return K.matrix.adjoint(jax.lax.dynamic_update_slice_in_dim(zero, u, K.first, 0))
+
+        def fast(K: SparseRun, u: Array) -> Array:
+            return run_adjoint(K.matrix.listed, K.matrix.row_starts, u, K.first, K.matrix.shape[1])
+
+        return differentiated_as(plain, fast)(self, u)
+
+    def domain(self, output: Like | None = None) -> Like:
+        return self.matrix.domain(output)
 
 
 RULES["from_entries"] = Sparse.from_entries

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._core.checks import Requirement, nonnegative, require_scalar
 from .._core.dtypes import as_inexact
-from .._core.types import Constant, Indices, Like, Vector
+from .._core.types import Constant, Index, Indices, Like, Vector
 from ._base import RULES, Diagonalization, Kind, Operator
 from ._linalg._entries import Entries, Widths
 from ._linalg._spectrum import Spectrum
@@ -71,6 +71,13 @@ class WithNorm(Operator):
 
     def rows(self, indices: Indices, like: Like) -> Operator:
         return self.operator.rows(indices, like)
+
+    @property
+    def has_row_runs(self) -> bool:
+        return self.operator.has_row_runs
+
+    def row_run(self, first: Index, count: int, like: Like) -> Operator:
+        return self.operator.row_run(first, count, like)
 
     def squared_row_norms(self, like: Like) -> Float[Array, " rows"]:
         if not self.has_rows:

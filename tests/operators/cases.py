@@ -98,6 +98,15 @@ def convolution(mode, kernel, x):
     return Case(name, lambda k: op.Convolution(k, x.shape, mode), act, x, can, kernel)
 
 
+def radon(x, angles, detectors):
+    down, right = (np.arange(n) - (n - 1) / 2 for n in x.shape[:2])
+    cos, sin = (own(angles)[:, None, None, None] for own in (np.cos, np.sin))
+    places = (np.arange(detectors) - (detectors - 1) / 2)[:, None, None]
+    larger = np.maximum(abs(cos), abs(sin))
+    weights = np.maximum(0, 1 - abs(right * cos - down[:, None] * sin - places) / larger) / larger
+    return np.tensordot(weights, x, 2)
+
+
 def lineax_function(A):
     like = jax.ShapeDtypeStruct((4,), A.dtype)
     return op.as_operator(lineax.FunctionLinearOperator(lambda x: (A @ x, x[0]), like))
@@ -157,6 +166,8 @@ CASES = [
     convolution("same", real(6, 5), real(3, 6)),
     convolution("valid", cplx(3), cplx(6)),
     convolution("full", real(2), real(3)),
+    Case("Radon", lambda angles: op.Radon((3, 4), angles, 4), lambda x, at: radon(x, at, 4),
+         np.sin(np.arange(24.0)).reshape(3, 4, 2) + 1j, "rows", np.array([0.1, 0.9, 2, 2.7, -4])),
     Case("DCT", lambda _: op.DCT((3, 2)), lambda x, _: scipy.fft.dctn(x, axes=(0, 1), norm="ortho"),
          cplx(3, 2, 2), ORTHOGONAL),
     Case("Haar", lambda _: op.Haar((5, 2)), lambda x, _: haar(x), real(5, 2), ORTHOGONAL),

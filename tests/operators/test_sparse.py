@@ -12,7 +12,9 @@ from jax.experimental import sparse
 
 import randprox_jax as rp
 from randprox_jax import models, operators as op
+from randprox_jax._core.sizes import count_numbers
 from randprox_jax._core.xla import sparse_products
+from randprox_jax.operators import _sparse
 from randprox_jax.problem import with_band
 
 RANDOM = np.random.default_rng(0)
@@ -73,6 +75,35 @@ def test_an_infinite_entry_reaches_only_its_own_rows(name):
     A = MATRICES[name]
     x = np.r_[np.inf, np.ones(A.shape[1] - 2), np.inf]
     np.testing.assert_allclose(op.as_operator(A)(x), A @ x, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_tiles_and_blocks_of_rows(name, monkeypatch):
+    monkeypatch.setattr(_sparse, "_WORTH_TILES", range(1 << 20))
+    A = MATRICES[name]
+    x, u = RANDOM.normal(size=A.shape[1]), RANDOM.normal(size=A.shape[0])
+    K, firsts = op.as_operator(A), np.array([0, 37, A.shape[0] - 150], np.int32)
+
+    @jax.jit
+    def products(K, firsts):
+        def block(first):
+            parts = K.row_run(first, 150, None), K.rows(first + jnp.arange(150), None)
+            return [(part(x), part.adjoint(u[:150])) for part in parts]
+
+        tiled = K.tiled()
+        assert tiled.tiles is not None
+        assert count_numbers(tiled) == count_numbers(K)
+        doubled = tiled.with_values(2 * K.values)
+        slope = jax.grad(lambda t: u @ K.with_values(t * K.values).tiled()(x))(1.0)
+        return (tiled(x), tiled.adjoint(u), doubled(x), slope), jax.lax.map(block, firsts)
+
+    whole, blocks = products(K, firsts)
+    for own, expected in zip(whole, (A @ x, A.T @ u, 2 * A @ x, u @ A @ x), strict=True):
+        np.testing.assert_allclose(own, expected, atol=1e-11)
+    parts = [A[first : first + 150] for first in firsts]
+    for images, adjoints in blocks:
+        np.testing.assert_allclose(images, [part @ x for part in parts], atol=1e-12)
+        np.testing.assert_allclose(adjoints, [part.T @ u[:150] for part in parts], atol=1e-12)
 
 
 def test_a_huge_matrix_is_scattered_in_blocks(monkeypatch):

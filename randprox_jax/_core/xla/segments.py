@@ -15,12 +15,16 @@ from .tables import entry, with_entry
 
 
 class Segments(eqx.Module):
-    """Row j holds values[starts[j]:stops[j]], at positions[starts[j]:stops[j]]."""
+    """Row j holds values[starts[j]:stops[j]], at positions[starts[j]:stops[j]].
+
+    A turn of a loop costs as much as a few entries, so each takes `stride` of them.
+    """
 
     values: Inexact[Array, " nonzeros"]
     positions: Int[Array, " nonzeros"]
     starts: Indices
     stops: Indices
+    stride: int = eqx.field(static=True, default=1)
 
     def fold(
         self, row: Index, visit: Callable[[Array, Index, Array], Array], carry: Array
@@ -28,15 +32,18 @@ class Segments(eqx.Module):
         """carry = visit(carry, position, value) over the nonzeros of one row."""
         start, stop = entry(self.starts, row), entry(self.stops, row)
 
-        def body(offset: Index, carry: Array) -> Array:
-            at = start + offset
-            # A batch runs to its longest row, and the others see zeros.
-            value = jnp.where(true_unless_batched(at < stop), entry(self.values, at), 0)
-            return visit(carry, entry(self.positions, at), value)
+        def body(turn: Index, carry: Array) -> Array:
+            for offset in range(self.stride):
+                at = start + turn * self.stride + offset
+                # A batch runs to its longest row. Past its end, a row sees zeros at its last place.
+                is_inside = at < stop if offset else true_unless_batched(at < stop)
+                at = jnp.minimum(at, stop - 1) if offset else at
+                value = jnp.where(is_inside, entry(self.values, at), 0)
+                carry = visit(carry, entry(self.positions, at), value)
+            return carry
 
-        return lax.fori_loop(
-            jnp.zeros_like(start, shape=()), eqxi.unvmap_max(stop - start), body, carry
-        )
+        turns = lax.div(stop - start + (self.stride - 1), jnp.full_like(start, self.stride))
+        return lax.fori_loop(jnp.zeros_like(start, shape=()), eqxi.unvmap_max(turns), body, carry)
 
     def membership(self) -> Bool[Array, "k nonzeros"]:
         """Which nonzeros belong to each row."""

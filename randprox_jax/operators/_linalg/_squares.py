@@ -13,11 +13,13 @@ from ..._core.numerics import squared_magnitude
 from ..._core.probes import irregular
 from ..._core.sizes import count_numbers
 from ..._core.types import Like, Vector
-from .._algebra import Adjoint
+from .._algebra import Adjoint, Product
 from .._base import Operator
 from .._dense import Dense
 from .._from_function import FromFunction
+from .._reshape import AxisLast, Reshape
 from .._sparse import Sparse
+from .._stated import WithNorm
 
 
 def holds_data(K: Operator, like: Like) -> bool:
@@ -47,6 +49,11 @@ def squares_of(K: Operator, like: Like) -> tuple[LinearMap, LinearMap]:
         arrays, rest = eqx.partition(K, eqx.is_inexact_array)
         squared = eqx.combine(jax.tree.map(squared_magnitude, arrays), rest)
         return squared.__call__, squared.adjoint
+    if isinstance(K, WithNorm):
+        return squares_of(K.operator, like)
+    if isinstance(K, Product) and isinstance(K.inner, Reshape | AxisLast):
+        (rows, columns), moved = squares_of(K.outer, K.inner.image(like)), K.inner
+        return lambda weights: rows(moved(weights)), lambda weights: moved.adjoint(columns(weights))
     return probed_squares(K.__call__, like), probed_squares(K.adjoint, K.image(like))
 
 

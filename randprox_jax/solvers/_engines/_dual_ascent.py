@@ -108,7 +108,9 @@ class DualAscent(Stepper):
         K = self.problem.K
         if isinstance(K, Dense):
             return Dense(take_rows(K.matrix, at) * self.unit[None])
-        return eqx.tree_at(lambda K: K.values, K, self.values).rows(at, self.problem.like)
+        assert isinstance(K, Sparse)
+        assert self.values is not None
+        return K.with_values(self.values).rows(at, self.problem.like)
 
 
 def _rows_due(state: AscentState) -> Bool[Array, " rows"]:
@@ -143,4 +145,4 @@ def _weighted_row_norms(K: Dense | Sparse, weights: Entries) -> Rows:
     """The diagonal of K diag(weights) K'."""
     if isinstance(K, Dense):
         return jnp.sum(K.matrix**2 * weights[None], axis=1)
-    return eqx.tree_at(lambda K: K.values, K, K.values**2)(weights)
+    return K.with_values(K.values**2)(weights)

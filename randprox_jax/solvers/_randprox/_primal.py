@@ -11,6 +11,9 @@ from ..._core.types import Scalar, Step, Vector
 from ...operators import Operator, Scaled as ScaledOperator, Sparse, SparseRows, WithNorm
 from ...problem import Problem
 
+# Rows with fewer entries than this stay in one kernel with the rest of their step.
+_FEW_ENTRIES = 1 << 10
+
 
 class Primal(eqx.Module):
     """x and v as they are."""
@@ -24,7 +27,7 @@ class Primal(eqx.Module):
 
     def absorb(self, K: Operator, change: Vector, feedback: Step) -> "Primal":
         """x - K'(feedback * change) and v + K'change."""
-        if isinstance(feedback, Array) and feedback.ndim == 0 and not is_sparse(K):
+        if isinstance(feedback, Array) and feedback.ndim == 0 and not _touches_few(K):
             shift = K.adjoint(change)
             return Primal(tree.subtract_scaled(self.x, feedback, shift), tree.add(self.v, shift))
         kick = tree.scale(-1.0, tree.scale(feedback, change))
@@ -112,6 +115,16 @@ def _shrinkage(problem: Problem, gamma: Scalar) -> tuple[Scalar, Scalar, Scalar]
 
 def is_sparse(K: Operator) -> bool:
     """Whether K is a sparse matrix or some of its rows."""
-    if isinstance(K, WithNorm | ScaledOperator):
-        return is_sparse(K.operator)
-    return isinstance(K, Sparse | SparseRows)
+    return isinstance(_bare(K), Sparse | SparseRows)
+
+
+def _touches_few(K: Operator) -> bool:
+    """Whether adding K'u in place twice costs less than forming it once."""
+    K = _bare(K)
+    if isinstance(K, Sparse):
+        return len(K.values) < K.shape[1]
+    return isinstance(K, SparseRows) and K.typical < max(K.columns, _FEW_ENTRIES)
+
+
+def _bare(K: Operator) -> Operator:
+    return _bare(K.operator) if isinstance(K, WithNorm | ScaledOperator) else K

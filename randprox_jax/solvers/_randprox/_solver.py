@@ -10,6 +10,7 @@ from ..._core.dtypes import as_optional_inexact, with_precision
 from ..._core.types import Scalar
 from ..._core.xla.staging import staged
 from ...gradients import Estimator, Exact, require_estimator
+from ...operators import with_tiles
 from ...problem import Blocks, Problem
 from ...randomizers import Identity, Randomizer, require_randomizer
 from .._base import Solver
@@ -73,6 +74,8 @@ class RandProx(Solver):
     def bind(self, problem: Problem) -> RandProxStepper:
         self = with_precision(self, problem.dtype)
         problem = problem.factorized()
+        if Blocks(problem).are_terms:
+            problem = eqx.tree_at(lambda own: own.K, problem, with_tiles(problem.K))
         blocks = Blocks(problem)
         randomizer, oracle = self.randomizer.bind(blocks), self.gradient.bind(problem)
         gamma, tau, conditions = choose_steps(

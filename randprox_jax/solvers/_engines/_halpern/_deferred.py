@@ -8,31 +8,35 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from ...._core import tree
 from ...._core.derivatives import constant
 from ...._core.draws import Draw
-from ...._core.types import Flag, Index, Numbers, Step
+from ...._core.sizes import chosen_step
+from ...._core.types import Flag, Index, Numbers, Step, Vector
 from ...._core.xla.batching import either
+from ...._core.xla.staging import staged
 from ....problem import Problem
 from ..._base import State, Stepper
 from ..._work import Work
-from ._method import deterministic_method
+from ._method import on_given_matrices
+
+_method = staged(on_given_matrices)
 
 
 class DeferredState(eqx.Module):
     """`set_up` holds the arrays that the method adds to the problem. Until ready, they are zero."""
 
-    x: Array
-    u: Array
+    x: Vector
+    u: Vector
     set_up: Any
     inner: State
     is_ready: Flag
 
 
 class Deferred(Stepper):
-    """The diagonal metric on a problem whose x and u are arrays. gamma and tau stand in for its."""
+    """The diagonal metric on a problem. gamma and tau stand in for its own until it is ready."""
 
     problem: Problem
     gamma: Step
@@ -42,18 +46,18 @@ class Deferred(Stepper):
 
     @property
     def method_name(self) -> str:
-        return eqx.filter_eval_shape(deterministic_method, self.problem, False).method_name
+        return eqx.filter_eval_shape(_method, self.problem, False).method_name
 
     def _parts(self) -> tuple[Any, Any]:
         """The method's new arrays, and the rest. A compiled program drops whichever is not used."""
         given = set(map(id, jax.tree.leaves(self.problem)))
-        stepper = deterministic_method(self.problem, False)
+        stepper = _method(self.problem, False)
         return eqx.partition(stepper, lambda leaf: eqx.is_array(leaf) and id(leaf) not in given)
 
     def _stepper(self, set_up: Any) -> Stepper:
         return eqx.combine(set_up, self._parts()[1])
 
-    def _prepared(self, x: Array, u: Array) -> tuple[Any, State]:
+    def _prepared(self, x: Vector, u: Vector) -> tuple[Any, State]:
         set_up, rest = self._parts()
         return set_up, eqx.combine(set_up, rest).init(x, u)
 
@@ -95,7 +99,11 @@ class Deferred(Stepper):
     def trial_steps(self, state: DeferredState) -> tuple[Step, Step]:
         state = constant(state)
         steps = constant(self._stepper(state.set_up).trial_steps(state.inner))
-        return tree.where(state.is_ready, steps, (self.gamma, self.tau))
+        gamma, tau = (
+            chosen_step(state.is_ready, own, stand_in)
+            for own, stand_in in zip(steps, (self.gamma, self.tau), strict=True)
+        )
+        return gamma, tau
 
 
 def _holding(state: DeferredState, inner: State) -> DeferredState:

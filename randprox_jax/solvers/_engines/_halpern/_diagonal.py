@@ -65,22 +65,14 @@ class Diagonal(Metric):
             listed = [(Zero(), Identity())]
         self.f, self.g, self.curvature = f, g, curvature
         scale = added(scale, jnp.asarray(problem.g.strong_convexity, problem.dtype))
-        self.terms = tuple(self._term(h, K, like, self._pooled(scale)) for h, K in listed)
+        pooled = self._pooled(scale)
+        self.terms = tuple(scaled_term(h, K, like, pooled, self.is_weighted) for h, K in listed)
         weights = [first_weight(term.columns, scale, gradient) for term in self.terms]
         one = jnp.ones((), problem.dtype)
         self.first_tuning = Tuning(jnp.stack([*weights, one]), one)
 
     def _pooled(self, sizes: Step) -> Step:
         return sizes if self.is_weighted else mean(sizes)
-
-    def _term(self, h: Function, K: Operator, like: Like, curvature: Step) -> Term:
-        conjugate = h.conjugate().factorized()
-        rows, columns = equilibrate(conjugate, K, like, curvature)
-        if holds_data(K, like):
-            columns = self._pooled(columns)
-            factor = overshoot(lambda x: K.adjoint(tree.scale(rows, K(x))), columns, like)
-            columns = tree.scale(factor, columns)
-        return Term(conjugate, K, rows, columns)
 
     def start(self, x: Vector, duals: tuple[Vector, ...]) -> Point:
         empty = (tree.zeros(x),) * (len(self.terms) - len(duals))
@@ -127,3 +119,14 @@ class Diagonal(Metric):
         smooth = moved(bound, change.x, point.x) * (point.trailing is not None)
         met = jnp.minimum(blurred(safe_sqrt(curvature_met), length(bound, point.x)), smooth)
         return imbalance(tuning.weights, jnp.stack([*duals, met]), jnp.stack([*primals, smooth]))
+
+
+def scaled_term(h: Function, K: Operator, like: Like, curvature: Step, is_weighted: bool) -> Term:
+    """h(Kx) with its steps. Its columns differ only if the prox of g `is_weighted`."""
+    conjugate = h.conjugate().factorized()
+    rows, columns = equilibrate(conjugate, K, like, curvature)
+    if holds_data(K, like):
+        columns = columns if is_weighted else mean(columns)
+        factor = overshoot(lambda x: K.adjoint(tree.scale(rows, K(x))), columns, like)
+        columns = tree.scale(factor, columns)
+    return Term(conjugate, K, rows, columns)

@@ -7,7 +7,7 @@ import jax
 from jax.tree_util import Partial
 
 from ...._core.xla.staging import staged
-from ....operators import Dense, Sparse, dense_matrix
+from ....operators import Dense, Sparse, dense_matrix, with_tiles
 from ....problem import Problem
 from ._diagonal import Diagonal
 from ._factored import Factored
@@ -17,7 +17,13 @@ from ._iteration import Halpern
 @staged
 def deterministic_method(problem: Problem, factorize: bool) -> Halpern:
     """The restarted iteration, in the factorized or the diagonal metric."""
-    problem = (with_small_matrices_dense(problem) if factorize else problem).factorized()
+    problem = with_small_matrices_dense(problem) if factorize else problem
+    return on_given_matrices(with_tiles(problem), factorize)
+
+
+def on_given_matrices(problem: Problem, factorize: bool) -> Halpern:
+    """`deterministic_method`, which makes no copy of a matrix."""
+    problem = problem.factorized()
     metric = Factored(problem) if factorize else Diagonal(problem)
     return Halpern.of(problem, metric)
 
