@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from .._core.shapes import leading_length
 from ..gradients import LooplessSVRG, term_count
+from ..operators import with_tiles
 from ..problem import Blocks, Problem
 from ..randomizers import Importance
 from ..solvers import (
@@ -21,6 +22,7 @@ from ..solvers import (
     SemismoothNewton,
     Solver,
     Stepper,
+    Subsets,
     Then,
     WorkingSet,
     accelerated_method,
@@ -42,6 +44,7 @@ from ._conditions import (
     is_wide_classifier,
     is_wide_regression,
 )
+from ._subsets import has_heavy_operator, heavy_operator
 
 # A first method gets about as many passes as the one after it is expected to cost.
 _PASSES_BEFORE_FACTOR, _PASSES_BEFORE_DIAGONAL = 64, 1000
@@ -142,6 +145,13 @@ def _skipping(case: Case) -> Stepper:
     return _then_deterministic(case, skipping(case.problem, case.prox_cost), 1, _SKIPPING_PROXES)
 
 
+def _subsets(case: Case) -> Stepper:
+    split, problem = heavy_operator(case), with_tiles(case.problem)
+    assert split is not None
+    first = Subsets(problem, *split)
+    return Then(first, Deferred(problem, first.gamma, first.tau), _PASSES_BEFORE_DIAGONAL)
+
+
 def _first_order(case: Case) -> Stepper:
     return deterministic_method(case.problem, case.suits_full_metric)
 
@@ -199,6 +209,12 @@ RULES = (
         _skipping,
         "`Balanced(RandProxSkip())` first",
         "a key, and a prox that costs at least ten steps without it",
+    ),
+    Rule(
+        has_heavy_operator,
+        _subsets,
+        "primal-dual on subsets of rows first",
+        "a key, no Newton system, and one operator that costs several times all the rest",
     ),
     Rule(
         is_tall_classifier,

@@ -13,6 +13,7 @@ from ._engines._interior_point import InteriorPoint
 from ._engines._semismooth_newton import SemismoothNewton
 from ._engines._skipping import skipping
 from ._engines._sparse_interior_point import SparseInteriorPoint, SparseState
+from ._engines._subsets import Subsets
 from ._guarantee import Guarantee
 from ._randprox import RandProx
 from ._randprox._kernel import RandProxState, RandProxStepper
@@ -115,6 +116,7 @@ __all__ = [
     "SparseState",
     "State",
     "Stepper",
+    "Subsets",
     "Then",
     "Work",
     "WorkingSet",

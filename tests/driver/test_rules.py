@@ -71,6 +71,15 @@ def expensive_prox():
     yield rp.Problem(f, h=(h,))
 
 
+def tomography():
+    K, G, norm = op.Radon((48, 48), 40), op.Gradient((48, 48)), fn.L21Norm(0.5, 0)
+    b, g = np.asarray(K(np.pad(np.ones((20, 20)), 14))) + random.normal(size=(40, 68)), fn.Box(0, 2)
+    yield rp.Problem(fn.LeastSquares(K, b), g, norm, G)
+    yield rp.Problem(3 * fn.LeastSquares(0.5 * (2 * K), b), g, 3 * norm, G)
+    yield rp.Problem(g=g, h=(norm, fn.SquaredNorm(center=b)), K=(G, K.with_norm(50.0)))
+    yield rp.Problem(fn.LeastSquares(K, b), h=(g, norm), K=(op.Identity(), G))
+
+
 def like_terms():
     balls = fn.Stacked(
         lambda center: fn.Translated(fn.L2Norm(), center), random.normal(size=(128, 3))
@@ -109,6 +118,7 @@ CASES = {
     "heavy terms": (True, heavy_terms),
     "finite sum": (True, finite_sum),
     "expensive prox": (True, expensive_prox),
+    "tomography": (True, tomography),
     "tall classifier": (
         False,
         lambda: ridged(fn.SquaredHinge(labels(2048)), random.normal(size=(2048, 4))),

@@ -22,7 +22,9 @@ from ...operators import (
 _SWEEPS = 4
 
 
-def equilibrate(conjugate: Function, K: Operator, like: Like, curvature: Step) -> tuple[Step, Step]:
+def equilibrate(
+    conjugate: Function, K: Operator, like: Like, curvature: Step, sweeps: int = _SWEEPS
+) -> tuple[Step, Step]:
     """Dual steps that make the rows of K alike, and the squared norms of the columns under them.
 
     These are a few sweeps of Sinkhorn's iteration on the squared entries. Rows share a step where
@@ -53,7 +55,7 @@ def equilibrate(conjugate: Function, K: Operator, like: Like, curvature: Step) -
         return rows, columns
     # A sparse K leaves open what belongs to its rows and what to its columns; f may know.
     columns = tree.where(tree.smallest(curvature) > 0, full(curvature, like), columns)
-    return lax.fori_loop(0, _SWEEPS, sweep, (rows, columns))
+    return lax.fori_loop(0, sweeps, sweep, (rows, columns))
 
 
 def overshoot(symmetric: LinearMap, diagonal: Step, like: Like) -> Scalar:

@@ -15,7 +15,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..._core import tree
 from ..._core.draws import Draw
-from ..._core.sizes import added
+from ..._core.sizes import chosen_step
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
 from ..._core.xla.batching import either, true_unless_batched
 from ...problem import Problem
@@ -88,12 +88,8 @@ class Then(Stepper):
         return ThenState(*states, state.passes_left)
 
     def trial_steps(self, state: ThenState) -> tuple[Step, Step]:
-        def chosen(early: Step, late: Step) -> Step:
-            zero = tree.zeros(added(early, late))
-            return tree.where(state.is_early, added(zero, early), added(zero, late))
-
         steps = self.first.trial_steps(state.first), self.second.trial_steps(state.second)
-        gamma, tau = map(chosen, *steps)
+        gamma, tau = (chosen_step(state.is_early, *own) for own in zip(*steps, strict=True))
         return gamma, tau
 
     def steps_to_check(self, done: Index) -> Scalar:
