@@ -42,6 +42,7 @@ nav:
       - failures.md
       - randomization.md
       - sparse.md
+      - paths.md
       - differentiating.md
       - clients.md
       - long-runs.md

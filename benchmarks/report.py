@@ -89,15 +89,14 @@ def _randomization_table(results: list[dict] | None) -> list[str]:
         return [*_figure_table(results), "", *_timing_table(result["timings"]), "", source]
     body = [
         [
-            _joined(own.case, own.ours),
-            own.library,
+            own.case or own.ours,
             *map(number, own.seconds or (None, None)),
             number(own.warm),
             _span(own.spread),
         ]
         for own in _comparisons(result)
     ]
-    head = ["random", "against", "random, s", "deterministic, s", "ratio", "spread"]
+    head = ["what is random", "random, s", "deterministic, s", "ratio", "spread"]
     return [*_table(head, body), "", source]
 
 
