@@ -8,7 +8,7 @@ import numpy as np
 from ..io import Samples
 from ._exits import Exit
 from ._files import require_writable
-from ._methods import METHODS, build_solver, listing
+from ._methods import build_solver
 from ._models import MODELS, add_model_options, build_problem, penalties, read
 from ._output import counted, deliver, largest, table
 from ._solving import add_solving_options, solved
@@ -20,9 +20,7 @@ examples:
   randprox-jax fit houses.csv --label price --l1 50 --intercept
   randprox-jax fit a9a.bz2 --model svm --solver SDCA --seed 1 -o svm.json
 
-{MODELS}
-
-{listing(METHODS)}"""
+{MODELS}"""
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

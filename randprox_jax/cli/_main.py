@@ -8,7 +8,7 @@ import importlib.metadata
 import io
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 import jax
@@ -17,8 +17,10 @@ from . import _demo, _fit, _selftest, _solve, _verify
 from ._cache import compilation_cache
 from ._exits import EXIT_CODES, Exit
 from ._messages import PROGRAM, tell
+from ._methods import listing
 
 _COMMANDS = {"fit": _fit, "solve": _solve, "verify": _verify, "demo": _demo, "selftest": _selftest}
+_LISTINGS = {"fit": listing, "solve": listing, "verify": lambda: listing(left_out="Auto")}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -77,9 +79,15 @@ def _run(arguments: Sequence[str] | None) -> int:
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any):
+    def __init__(self, listing: Callable[[], str] | None = None, **settings: Any):
         # An abbreviation would stop working when a later release adds an option.
         super().__init__(allow_abbrev=False, formatter_class=_Formatter, **settings)
+        self._listing = listing
+
+    def format_help(self) -> str:
+        if self._listing is not None:
+            self.description, self._listing = f"{self.description}\n\n{self._listing()}", None
+        return super().format_help()
 
     def error(self, message: str) -> NoReturn:
         self.exit(Exit.bad_input, f"{self.prog}: {message}. See {self.prog} --help.\n")
@@ -104,6 +112,7 @@ def _parser() -> argparse.ArgumentParser:
             help=command.SUMMARY,
             description=f"{command.SUMMARY}\n\n{command.DETAILS}".strip(),
             epilog=EXIT_CODES,
+            listing=_LISTINGS.get(name),
         )
         own.add_argument(
             "--precision",

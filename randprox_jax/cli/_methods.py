@@ -14,6 +14,8 @@ from ..problem import Problem
 from ..solvers import Solver
 from . import _arguments
 
+_ESTIMATORS = {"sgd": gradients.SGD, "saga": gradients.SAGA, "svrg": gradients.LooplessSVRG}
+
 
 def _needs_no_arguments(kind: Any) -> bool:
     if not (isinstance(kind, type) and issubclass(kind, Solver)) or kind is Solver:
@@ -21,13 +23,15 @@ def _needs_no_arguments(kind: Any) -> bool:
     return all(p.default is not p.empty for p in inspect.signature(kind).parameters.values())
 
 
-_EXPORTED = [Auto, *(getattr(solvers, name) for name in solvers.__all__)]
-METHODS: dict[str, Any] = {kind.__name__: kind for kind in filter(_needs_no_arguments, _EXPORTED)}
-_ESTIMATORS = {"sgd": gradients.SGD, "saga": gradients.SAGA, "svrg": gradients.LooplessSVRG}
+def _methods() -> dict[str, Any]:
+    """Each by its name. Loading them all takes a while, so the default does without."""
+    exported = [Auto, *(getattr(solvers, name) for name in solvers.__all__)]
+    return {kind.__name__: kind for kind in filter(_needs_no_arguments, exported)}
 
 
-def listing(names: Iterable[str]) -> str:
-    """The names of methods, for a help page."""
+def listing(left_out: str | None = None) -> str:
+    """The names of the methods, for a help page."""
+    names = [name for name in _methods() if name != left_out]
     text = textwrap.fill(", ".join(names), 78, initial_indent="  ", subsequent_indent="  ")
     return f"solvers (each refuses a problem that is not of its form):\n{text}"
 
@@ -48,7 +52,9 @@ def add_method_options(parser: argparse.ArgumentParser, default: str) -> argpars
 
 
 def _name(text: str) -> str:
-    names = {name.lower(): name for name in METHODS}
+    if text == "Auto":
+        return text
+    names = {name.lower(): name for name in _methods()}
     if (key := text.lower().replace("-", "").replace("_", "")) in names:
         return names[key]
     near = " or ".join(names[name] for name in difflib.get_close_matches(key, names, 2))
@@ -68,7 +74,8 @@ def build_solver(options: argparse.Namespace) -> Solver:
     elif options.batch_size:
         raise ValueError("`batch_size` needs `gradient`.")
     offers |= {name: {name: step} for name in ("gamma", "tau") if (step := getattr(options, name))}
-    kind, keywords = METHODS[options.solver], {}
+    kind = Auto if options.solver == "Auto" else _methods()[options.solver]
+    keywords = {}
     for option, offer in offers.items():
         keyword = next((name for name in offer if name in inspect.signature(kind).parameters), None)
         if keyword is None:

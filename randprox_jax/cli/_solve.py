@@ -10,18 +10,16 @@ from ..io import PROGRAM_FORMATS, Program, read_program
 from ._exits import Exit
 from ._files import require_writable
 from ._messages import tell_notes
-from ._methods import METHODS, build_solver, listing
+from ._methods import build_solver
 from ._output import counted, deliver, largest, table
 from ._solving import add_solving_options, solved
 
 USAGE = "FILE [options]"
 SUMMARY = "Solve a linear or convex quadratic program from an MPS or QPS file."
-DETAILS = f"""\
+DETAILS = """\
 examples:
   randprox-jax solve afiro.mps.gz
-  randprox-jax solve portfolio.qps --rtol 1e-9 -o solution.json
-
-{listing(METHODS)}"""
+  randprox-jax solve portfolio.qps --rtol 1e-9 -o solution.json"""
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

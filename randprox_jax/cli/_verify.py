@@ -14,7 +14,7 @@ from ._examples import examples
 from ._exits import Exit
 from ._files import require_writable
 from ._interrupts import interruptible
-from ._methods import METHODS, add_method_options, build_solver, first_accepted, forms, listing
+from ._methods import add_method_options, build_solver, first_accepted, forms
 from ._output import add_output_options, deliver
 from ._waiting import clock
 
@@ -28,9 +28,7 @@ examples:
   randprox-jax verify --solver ProxSkip --probability 0.2
   randprox-jax verify heart_scale --model logistic --solver PointSAGA --rate 0.9
 
-{_models.MODELS}
-
-{listing(name for name in METHODS if name != "Auto")}"""
+{_models.MODELS}"""
 # A check holds some hundreds of states at once.
 _BYTES_PER_ENTRY = 4000
 _EXITS = {"holds": Exit.success, "violated": Exit.violated, "undecided": Exit.undecided}
