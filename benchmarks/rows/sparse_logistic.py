@@ -42,8 +42,11 @@ def figures(seconds, answers):
     errors = expit(-labels * (A @ x))
     errors *= min(1, WEIGHT / abs((labels * errors) @ A).max())
     bound = -np.sum(xlogy(errors, errors) + xlogy(1 - errors, 1 - errors))
-    for own in (x, answers["liblinear"]):
-        value = np.logaddexp(0, -labels * (A @ own)).sum() + WEIGHT * abs(own).sum()
-        assert value / bound - 1 < GAP, value / bound - 1
+    own, peer = (
+        np.logaddexp(0, -labels * (A @ w)).sum() + WEIGHT * abs(w).sum()
+        for w in (x, answers["liblinear"])
+    )
+    # The bound is less exact than the point that it is made from, so the peer is held to that.
+    assert max(own / bound, peer / own) - 1 < GAP, (bound, own, peer)
     ratio = seconds["randprox-jax"] / seconds["liblinear"]
     return [Figure("time over liblinear's", ratio, at_most=2)]

@@ -193,8 +193,11 @@ def _sizes(regression: Regression) -> list[Size]:
     A = regression.matrix
     rows, columns = A.shape  # type: ignore[attr-defined]
     most = min(max(2 * rows, 2 * _FEWEST_COLUMNS), columns // 4, _MOST_COLUMNS)
-    entries = min(len(A.values) // 3, _MOST_ENTRIES) if isinstance(A, Sparse) else rows * most
-    sizes = Size(most // 4, entries // 4), Size(most, entries)
+    if isinstance(A, Sparse):
+        sizes = [Size(most // 2, min(len(A.values) // 3, _MOST_ENTRIES))]
+    else:
+        # Each size takes a compilation, which only the cubic cost of a factor repays.
+        sizes = [Size(own, rows * own) for own in (most // 4, most)]
     return [size for size in sizes if size.columns >= _FEWEST_COLUMNS and size.entries > 0]
 
 
