@@ -14,7 +14,7 @@ from .._core.checks import is_concrete
 from .._core.devices import is_spread
 from .._core.sizes import count_numbers
 from ..functions import Function
-from ..operators import Entries, Identity, Operator
+from ..operators import Entries, Identity, Operator, Sparse
 from ._blocks import listed_terms
 from ._problem import Problem
 from ._spaces import by_types
@@ -28,7 +28,7 @@ _WIDEST, _WIDEST_SHARE, _MOST_ENTRIES = 128, 1 / 6, 1 << 27
 MOST_DENSE = 8
 # Narrower bands are factorized column by column on a CPU. An accelerator wants few, large steps.
 _NARROW, _ACCELERATOR_BLOCK = 8, 64
-_SAMPLES = 64
+_SAMPLES, _MANY_ENTRIES = 64, 1 << 17
 
 
 class Band(eqx.Module):
@@ -158,6 +158,25 @@ def _centered(order: np.ndarray, graph: "scipy.sparse.coo_array") -> np.ndarray:
     return order[np.argsort((first + last)[order], kind="stable")]
 
 
+def _is_tangled(K: Operator, widest: int) -> bool:
+    """Whether a few columns already meet too many others. This copies nothing of a large matrix."""
+    if not isinstance(K, Sparse) or K.by_columns is None:
+        return False
+    pattern = K.row_indices, K.column_indices, K.row_starts, *K.by_columns
+    if not is_concrete(pattern):
+        return False
+    rows, columns, row_starts, order, starts = map(np.asarray, pattern)
+
+    def neighbors(column: int) -> int:
+        own = rows[order[starts[column] : starts[column + 1]][:_SAMPLES]]
+        spans = zip(row_starts[own], row_starts[own + 1], strict=True)
+        met = [columns[first:last] for first, last in spans if last - first <= widest]
+        return len(np.unique(np.concatenate(met))) if met else 0
+
+    sample = range(0, K.shape[1], max(1, K.shape[1] // _SAMPLES))
+    return sum(neighbors(column) > 2 * widest + 1 for column in sample) > MOST_DENSE
+
+
 def _patterns(
     problem: Problem, longest: int
 ) -> tuple["scipy.sparse.csr_array", "scipy.sparse.csr_array", int] | None:
@@ -165,6 +184,10 @@ def _patterns(
     like, n, coupled = problem.like, tree.size(problem.like), _coupled(problem)
     operators = [(K, phi.constant_hessian) for phi, K in coupled]
     if count_numbers(operators) > 2 * (longest + MOST_DENSE) * n:
+        return None
+    if count_numbers(operators) > _MANY_ENTRIES and any(
+        _is_tangled(K, longest) for K, _ in operators
+    ):
         return None
     found: list[list[Entries]] = []
 

@@ -177,3 +177,13 @@ def test_a_batch_of_control_problems_and_its_gradient_in_the_dynamics(dtype):
         )
         slope = np.sum(gradients[member] * change)
         assert slope == pytest.approx((ahead - behind) / (2 * step), rel=2e-3)
+
+
+def test_a_large_pattern_is_given_up_from_a_sample_only_if_it_has_no_band(monkeypatch):
+    size = 8000
+    banded = scipy.sparse.diags_array([1.0] * 20, offsets=range(20), shape=(size, size)).tocsr()
+    assert with_band(rp.models.lasso(banded, np.ones(size), 1.0), True).layout.width == 19
+    scattered = scipy.sparse.random_array((size, size), density=25 / size, rng=0)
+    problem = rp.models.lasso(scattered, np.ones(size), 1.0)
+    monkeypatch.setattr(rp.operators.Sparse, "entries", None)
+    assert with_band(problem, True).layout is None
