@@ -22,14 +22,20 @@ def skipping(rp, tiny):
     return rp.Problem(fn.SquaredNorm(weights, target), h=fn.NuclearNorm(PENALTY))
 
 
+def documents(tiny):
+    """news20 with rows of length 1, as is usual for text."""
+    from sklearn.preprocessing import normalize
+
+    A, labels = classified("news20", tiny)
+    return normalize(A), labels
+
+
 def rows(rp, tiny):
-    return rp.models.svm(*classified("news20", tiny), l2=1.0)
+    return rp.models.svm(*documents(tiny), l2=1.0)
 
 
 def coordinates(rp, tiny):
-    A, labels = classified("news20", tiny)
-    fn = rp.functions
-    return rp.Problem(fn.LeastSquares(A, labels), fn.SquaredNorm(100.0))
+    return rp.Problem(rp.functions.LeastSquares(*documents(tiny)), rp.functions.SquaredNorm())
 
 
 def _logistic(x, row):
@@ -39,7 +45,7 @@ def _logistic(x, row):
 
 
 def gradients(rp, tiny):
-    count, width = (64, 8) if tiny else (20_000, 1200)
+    count, width = (64, 8) if tiny else (8000, 2100)
     random = np.random.default_rng(0)
     A = random.normal(size=(count, 8)) @ random.normal(size=(8, width))
     A = (A + random.normal(size=A.shape)) / (3 * width**0.5)
@@ -52,7 +58,7 @@ CASES = {
     "skipping: nuclear norm, 120 x 120": skipping,
     "row sampling: SVM on news20": rows,
     "coordinates: ridge regression on news20": coordinates,
-    "gradient estimators: logistic sum, 20,000 x 1,200": gradients,
+    "gradient estimators: logistic sum, 8,000 x 2,100": gradients,
 }
 
 
