@@ -14,7 +14,7 @@ from ._projector import divergence, gradient, scan
 TITLE = "TV tomography, 128 x 128 from 60 angles, objective within 1e-6"
 ACCURACY = 1e-6
 # Each is the loosest of 1 and 3 times a power of ten that reaches the accuracy.
-RTOL_WITH_KEY, RTOL_WITHOUT = 3e-3, 1e-4
+RTOL_WITH_KEY, RTOL_WITHOUT = 3e-3, 3e-4
 # The dual steps of the data and of the gradient are the best pair of 18, with the steps it needs.
 DATA_STEP, GRADIENT_STEP, PYPROXIMAL_STEPS = 0.12, 300, 1700
 SQUARED_NORM = 7417
