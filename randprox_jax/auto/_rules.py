@@ -214,7 +214,7 @@ RULES = (
         has_heavy_operator,
         _subsets,
         "primal-dual on subsets of rows first",
-        "a key, no Newton system, and one operator that costs several times all the rest",
+        "a key, a CPU, no Newton system, and one operator that costs several times all the rest",
     ),
     Rule(
         is_tall_classifier,

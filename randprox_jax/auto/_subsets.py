@@ -19,7 +19,7 @@ _ARITHMETIC, _OVERHEAD = 8, 1 << 19
 
 def has_heavy_operator(case: Case) -> bool:
     # With a factor in reach, the deterministic rules need few passes.
-    if not (case.may_sample and case.is_real) or case.newton_cost < math.inf:
+    if not (case.may_sample_rows and case.is_real) or case.newton_cost < math.inf:
         return False
     if case.suits_full_metric or case.loss is not None:
         return False

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import math
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +25,17 @@ def is_large_host_array(value: object) -> bool:
     return is_large and platform_of(()) == "cpu"
 
 
-def in_huge_pages(array: np.ndarray) -> Array:
-    """A JAX copy of the array in NumPy's memory, where a random row costs no page walk."""
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-    size = array.size * dtype.itemsize
+def adoptable(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that `device_put` does not copy on a CPU."""
+    size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
-    copy = memory[start : start + size].view(dtype).reshape(array.shape)
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def in_huge_pages(array: np.ndarray) -> Array:
+    """A JAX copy of the array in NumPy's memory, where a random row costs no page walk."""
+    copy = adoptable(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
     copy[...] = array
     return jax.device_put(copy)
 

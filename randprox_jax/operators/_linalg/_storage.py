@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Array
 
 from ..._core.dtypes import as_inexact
+from ..._core.xla.memory import adoptable
 from ..._core.xla.sparse_products import bucket
 from ._entries import NOWHERE, Entries, array_module
 
@@ -94,26 +94,25 @@ def _from_scipy(matrix: Any) -> Storage:
         by_rows.sum_duplicates()
     count, starts = by_rows.nnz, by_rows.indptr.astype(np.int32)
 
-    def filled(array: np.ndarray, filling: int, dtype: Any = np.int32) -> np.ndarray:
-        whole = np.full(bucket(count), filling, dtype)
-        whole[:count] = array[:count]
-        return whole
-
-    # Each array leaves the host before the next is made, which keeps the peak of memory low.
-    order, column_starts = _column_index_on_host(by_rows.indices, starts, matrix.shape)
-    by_columns = ColumnIndex(jax.device_put(order), column_starts)
-    del order
-    values = as_inexact(filled(by_rows.data, 0, by_rows.dtype))
-    columns = jax.device_put(filled(by_rows.indices, NOWHERE))
-    rows = filled(np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts)), NOWHERE)
+    # In this order, no temporary array raises the peak of memory by much.
+    by_columns = _column_index_on_host(by_rows.indices, starts, matrix.shape)
+    values = as_inexact(_filled(by_rows.data[:count], 0))
+    rows = _filled(np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts)), NOWHERE)
+    columns = _filled(by_rows.indices[:count].astype(np.int32, copy=False), NOWHERE)
     return Storage(values, rows, columns, starts, by_columns, matrix.shape)
+
+
+def _filled(array: np.ndarray, filling: Any) -> np.ndarray:
+    whole = adoptable((bucket(len(array)),), array.dtype)
+    whole[: len(array)], whole[len(array) :] = array, filling
+    return whole
 
 
 def _column_index_on_host(
     columns: np.ndarray, starts: np.ndarray, shape: tuple[int, int]
 ) -> ColumnIndex:
     count = starts[-1]
-    order = np.arange(bucket(count), dtype=np.int32)
-    numbered = scipy.sparse.csr_array((order[:count], columns[:count], starts), shape).tocsc()
-    order[:count] = numbered.data
+    places = np.arange(count, dtype=np.int32)
+    numbered = scipy.sparse.csr_array((places, columns[:count], starts), shape).tocsc()
+    order = _filled(numbered.data, np.arange(count, bucket(count)))
     return ColumnIndex(order, numbered.indptr.astype(np.int32))
