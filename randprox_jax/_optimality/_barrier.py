@@ -97,9 +97,14 @@ class Barrier(eqx.Module, Pieces):
         return self.spread([full(*pair) for pair in zip(per_term, images, strict=True)])
 
     def start(
-        self, x: Vector, duals: Rows, scales: Scales, least: Scalar | float = 0.0
+        self,
+        x: Vector,
+        duals: Rows,
+        scales: Scales,
+        least: Scalar | float = 0.0,
+        factor: Scalar | float = 1.0,
     ) -> Interior:
-        """A point near x and these duals, as far inside as their residuals call for."""
+        """A point near x and these duals, `factor` times as far inside as their residuals ask."""
         images = self.splitting.images(x)
         z, sigma = self.spread(images), self.steps(scales.steps, images)
         offset = z - self.center - self.curvature * duals
@@ -109,7 +114,7 @@ class Barrier(eqx.Module, Pieces):
         error = energy(inverted(scales.curvature), gradient)
         error += jnp.sum(abs((self.clipped(ahead) - duals) * offset))
         error /= max(len(duals), 1)
-        mu = self.depth(error, self.size(x, duals, scales), least)
+        mu = factor * self.depth(error, self.size(x, duals, scales), least)
         return self.inside(x, duals, ahead, sigma, mu)
 
     def size(self, x: Vector, duals: Rows, scales: Scales) -> Scalar:

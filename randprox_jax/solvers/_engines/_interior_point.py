@@ -96,7 +96,13 @@ class InteriorPoint(SecondOrder):
         """The state moved inside, as far as the scales at its point call for."""
         x, duals = state.x, state.point.duals
         scales = constant(self.barrier).scales(*constant((x, duals)))
-        point = self.barrier.start(x, duals, scales)
+        factor: Scalar | float = 1.0
+        if self.problem.layout is not None:
+            # Along a chain, multipliers add up to far more than the residuals at zero suggest. Too
+            # deep a start costs a step, and too shallow a one tens of them.
+            is_cold = tree.every(lambda leaf: leaf == 0, x)
+            factor = jnp.where(is_cold, dtypes.epsilon(x) ** -0.2, 1).astype(duals.dtype)
+        point = self.barrier.start(x, duals, scales, factor=factor)
         return dataclasses.replace(
             state,
             point=point,
