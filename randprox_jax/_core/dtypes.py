@@ -41,7 +41,8 @@ def _as_inexact_array(value: Any) -> Array:
         value = float(value)
     if is_large_host_array(value):
         return in_huge_pages(value)
-    if type(value) is np.ndarray and value.dtype.kind in "fc" and 4 <= value.itemsize <= 8:
+    is_plain = type(value) is np.ndarray and value.dtype in (np.float32, np.float64)
+    if is_plain and jax.sharding.get_abstract_mesh().empty:
         # `jnp.asarray` would compile a program for each shape, and keep it.
         return jax.device_put(np.array(value, jax.dtypes.canonicalize_dtype(value.dtype)))
     try:
