@@ -98,6 +98,21 @@ def test_single_precision():
 
 
 @pytest.mark.exhaustive
+def test_single_precision_balances_its_steps_as_double_does():
+    K, G = op.Radon((48, 48), 40), op.Gradient((48, 48))
+    b = np.asarray(K(np.pad(np.ones((20, 20)), 14)))
+
+    def objective(dtype):
+        f, h = fn.LeastSquares(K, b.astype(dtype)), fn.L21Norm(0.5, 0)
+        stepper = staged(lambda own: Subsets(own, 0, 5))(rp.Problem(f, fn.NonNegative(), h, G))
+        x = stepper.advance(stepper.init(), KEY, 300).x
+        assert x.dtype == dtype
+        return f(x) + h(G(x))
+
+    np.testing.assert_allclose(objective(np.float32), objective(np.float64), rtol=1e-5)
+
+
+@pytest.mark.exhaustive
 def test_a_batch_of_derivatives():
     def total(weight):
         return jnp.sum(rp.solve(least_squares(weight), OnSubsets(0), key=KEY).x)

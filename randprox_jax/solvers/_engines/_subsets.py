@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._core import tree
+from ..._core import dtypes, tree
 from ..._core.derivatives import constant
 from ..._core.draws import below
 from ..._core.numerics import safe_divide
@@ -39,7 +39,7 @@ from ...problem import (
     split_dual,
 )
 from .._base import Stepper
-from .._tuning._balance import blurred, imbalance, length, rebalanced
+from .._tuning._balance import imbalance, length, rebalanced
 from .._tuning._scaling import equilibrate
 from .._work import Work
 from ._halpern._diagonal import scaled_term
@@ -253,7 +253,9 @@ class Subsets(Stepper):
         last, (x, duals) = state.last, state.reviewed
 
         def moved(metric: Step, new: Vector, old: Vector) -> Scalar:
-            return blurred(length(metric, tree.subtract(new, old)), length(metric, new))
+            # Sampling keeps x moving, so only a movement near rounding says nothing.
+            floor = dtypes.epsilon(new) ** 0.75 * length(metric, new)
+            return length(metric, tree.subtract(new, old)) + floor
 
         metrics = list(map(inverted, self._rows(last.gains)))
         metrics[0] *= len(last.gains)
