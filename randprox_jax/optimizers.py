@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ._core import dtypes, tree
 from ._core.checks import as_optional_key, is_valid, nonnegative, require_scalar
+from ._core.concrete import staying_concrete
 from ._core.types import Index, Vector
 from .functions import Function
 from .gradients import Exact
@@ -177,7 +178,7 @@ def _image(K: Operator, stand_in: Any) -> Any:
 def _checked_rate(rate: Any) -> Array:
     require_scalar("learning_rate", rate)
     rate = dtypes.as_inexact(rate)
-    with jax.ensure_compile_time_eval():
+    with staying_concrete():
         for requirement in nonnegative("learning_rate", rate):
             requirement.enforce()
     return rate

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from . import tree
+from .concrete import staying_concrete
 from .devices import holds_everywhere, on_host
 from .modules import Module
 from .types import Flag
@@ -39,7 +40,7 @@ class Requirement(Module):
         place = np.unravel_index(np.argmin(holds), holds.shape)
 
         def quote(value: Any) -> str:
-            with jax.ensure_compile_time_eval():
+            with staying_concrete():
                 value = jax.lax.stop_gradient(value)
             if not is_concrete(value):
                 return "a traced value"
@@ -76,7 +77,7 @@ def enforce(module: Checked) -> None:
     """Raise if one of the module's own requirements is known to fail."""
     if type(module).requirements is Checked.requirements:
         return
-    with jax.ensure_compile_time_eval():
+    with staying_concrete():
         for requirement in jax.tree.map(_to_host, module).requirements():
             requirement.enforce()
 

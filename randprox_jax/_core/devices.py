@@ -10,6 +10,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from .concrete import staying_concrete
+
 AXIS = "shards"
 
 
@@ -92,7 +94,7 @@ def is_at_hand(array: Any) -> bool:
 
 def holds_everywhere(flags: Any) -> bool:
     """Whether all of some concrete flags are true, in whichever process they lie."""
-    with jax.ensure_compile_time_eval():
+    with staying_concrete():
         return bool(np.all(np.asarray(flags)) if is_at_hand(flags) else flags.all())
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .concrete import staying_concrete
 from .devices import with_automatic_axes
 from .types import Numbers, Vector
 from .xla.memory import in_huge_pages, is_large_host_array
@@ -23,7 +24,7 @@ def as_inexact(value: Numbers) -> Vector:
     Python scalars and integer arrays come out weakly typed, so they take the precision of the
     data they meet. Concrete input stays concrete inside `jit`, so that it can still be checked.
     """
-    with jax.ensure_compile_time_eval():
+    with staying_concrete():
         return jax.tree.map(_as_inexact_array, value, is_leaf=_is_list_of_numbers)
 
 
@@ -118,7 +119,7 @@ def with_precision(tree: Tree, dtype: np.dtype) -> Tree:
         target = complex_dtype(dtype) if jnp.iscomplexobj(leaf) else dtype
         if isinstance(leaf, jax.Array) and leaf.dtype == target and not leaf.weak_type:
             return leaf
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             return jax.lax.convert_element_type(leaf, target)
 
     return jax.tree.map(cast, tree)

@@ -1,12 +1,12 @@
 """Linear classifiers. The loss is a sum over the rows of one matrix, so samples can be drawn."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
 from .. import functions as fn
 from .._core.checks import is_concrete, require_count
+from .._core.concrete import staying_concrete
 from .._core.dtypes import as_inexact
 from .._core.types import Numbers
 from ..problem import Problem
@@ -69,7 +69,7 @@ def multinomial_regression(
             raise ValueError("The labels are traced, so give the number of `classes`.")
         classes = int(np.max(labels)) + 1
     classes = require_count("classes", classes, 2)
-    with jax.ensure_compile_time_eval():
+    with staying_concrete():
         if (labels := jnp.asarray(labels)).ndim != 1:
             raise ValueError(f"labels must be a vector of classes, got shape {labels.shape}")
         targets = as_inexact(labels[:, None] == jnp.arange(classes)[None])

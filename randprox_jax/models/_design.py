@@ -3,13 +3,13 @@
 import dataclasses
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .. import functions as fn, operators as op
 from .._core.checks import nonnegative
+from .._core.concrete import staying_concrete
 from .._core.dtypes import as_inexact
 from .._core.shapes import broadcasts_to, describe
 from .._core.types import Numbers
@@ -93,7 +93,7 @@ class Design:
                 f"{name} must be one number or {shape if self.outputs else length}, "
                 f"got shape {jnp.shape(weight)}"
             )
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             return jnp.pad(jnp.broadcast_to(weight, shape), [(0, 1)] + [(0, 0)] * len(self.outputs))
 
     def l1(self, weight: Numbers) -> fn.Function | None:
@@ -122,7 +122,7 @@ def _sample_weight(value: Numbers, count: int) -> Array:
         raise ValueError(
             f"sample_weight must be one number or {count}, got shape {jnp.shape(weight)}"
         )
-    with jax.ensure_compile_time_eval():
+    with staying_concrete():
         (requirement,) = nonnegative("sample_weight", weight)
         requirement.enforce()
         # A traced weight cannot raise, and as a factor of its row a negative one would pass.

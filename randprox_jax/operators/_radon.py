@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.checks import Requirement, require_count
+from .._core.concrete import staying_concrete
 from .._core.dtypes import as_inexact
 from .._core.shapes import describe
 from .._core.types import Indices, Like
@@ -56,7 +57,7 @@ class Radon(Operator):
             raise ValueError(f"Radon: shape must be a height and a width, got {self.shape}")
         if isinstance(angles, int | np.integer):
             count = require_count("Radon: the number of angles", angles)
-            with jax.ensure_compile_time_eval():
+            with staying_concrete():
                 # Weakly typed, so that they take the precision of the data.
                 angles = as_inexact(np.arange(count)) * (math.pi / count)
         self.angles = as_inexact(angles)

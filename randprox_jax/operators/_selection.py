@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.checks import Requirement, is_concrete
+from .._core.concrete import staying_concrete
 from .._core.dtypes import precision
 from .._core.types import Constant, Indices, Like
 from .._core.xla.tables import take_rows
@@ -167,7 +168,7 @@ class SelectGroups(Selection):
         self.shape = as_shape("SelectGroups: shape", shape)
         members, sizes = _members(groups)
         present = np.arange(sizes.max())[None] < sizes[:, None] if not flat else np.array(True)
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             if not flat:
                 places = np.cumsum(present).reshape(present.shape) - 1
                 members = members[places]

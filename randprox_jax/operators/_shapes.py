@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from .._core import tree
 from .._core.checks import require_count
+from .._core.concrete import staying_concrete
 from .._core.shapes import Space, array_like, describe, like_of, same_shapes
 from .._core.types import Like, Vector
 
@@ -103,7 +104,7 @@ def as_indices(name: str, value: Any) -> jax.Array:
         )
     if isinstance(array, np.ndarray) and np.abs(array).max() > np.iinfo(np.int32).max:
         raise ValueError(f"{name} must fit in 32 bits, got {np.abs(array).max()}")
-    with jax.ensure_compile_time_eval():
+    with staying_concrete():
         return jnp.atleast_1d(jnp.asarray(array.astype(np.int32)))
 
 

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._core import tree
+from .._core.concrete import staying_concrete
 from .._core.derivatives import differentiated_as
 from .._core.devices import is_spread
 from .._core.numerics import squared_magnitude
@@ -61,7 +62,7 @@ class Sparse(Operator):
                 f"A matrix must have two axes and some entries, got shape {matrix.shape}"
             )
         self.shape, self.tiles = (int(matrix.shape[0]), int(matrix.shape[1])), None
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             stored = matrix if isinstance(matrix, Storage) else from_matrix(matrix)
             self.values = stored.values
             self.row_indices, self.column_indices, self.row_starts, self.by_columns = jax.tree.map(
@@ -71,7 +72,7 @@ class Sparse(Operator):
     @classmethod
     def from_entries(cls, entries: Entries, shape: tuple[int, int]) -> "Sparse":
         """The matrix with these triples; those outside the shape are left out."""
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             return cls(from_entries(entries, shape))
 
     def __call__(self, x: Array) -> Array:
@@ -138,7 +139,7 @@ class Sparse(Operator):
     def T(self) -> "Sparse":
         """The adjoint, stored by its own rows."""
         xp = array_module(self.row_indices, self.column_indices, self.by_columns)
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             order, starts = map(xp.asarray, self._column_index())
             values = self.values.conj()[order]
         rows, columns = (xp.asarray(own)[order] for own in (self.column_indices, self.row_indices))

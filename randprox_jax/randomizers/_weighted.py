@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from .._core import tree
 from .._core.categorical import Categorical
 from .._core.checks import Requirement, probability
+from .._core.concrete import staying_concrete
 from .._core.draws import Outcomes, require_listable
 from .._core.dtypes import as_inexact, with_precision
 from .._core.shapes import describe
@@ -151,7 +152,7 @@ class Independent(Sampler):
 
 
 def _as_numbers(sampler: str, probabilities: ArrayLike | Sequence[float] | None) -> Array:
-    with jax.ensure_compile_time_eval():
+    with staying_concrete():
         listed = isinstance(probabilities, Sequence)
         numbers = as_inexact(jnp.asarray(probabilities) if listed else probabilities)
     if not eqx.is_array(numbers) or numbers.ndim > 1:

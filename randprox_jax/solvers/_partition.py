@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.checks import is_concrete
+from .._core.concrete import staying_concrete
 from .._core.numerics import safe_divide
 from .._core.types import Flag, Index, Indices
 from .._core.xla.batching import true_unless_batched
@@ -46,7 +47,7 @@ class IndexLists(eqx.Module):
             raise ValueError(f"blocks must be disjoint, but index {uses.argmax()} is listed twice")
         labels = np.full(len(uses), -1, np.int32)
         labels[indices] = np.repeat(np.arange(len(lists)), lengths)
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             self.labels = jnp.asarray(labels)
         self.sizes = tuple(sorted(collections.Counter(lengths).items()))
 

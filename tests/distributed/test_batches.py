@@ -118,3 +118,13 @@ def test_steps_and_their_gradients_are_those_of_one_device(way):
     with split(way) as (targets, mapped):
         assert_same(with_gradients(mapped, steps)(1.5, targets), expected)
         assert_same(jax.jit(mapped(steps))(1.5, targets), expected[1])
+
+
+@on_four_devices
+def test_known_numbers_under_shard_map_on_a_mesh_that_is_set():
+    def fit(weight, b):
+        return rp.solve(rp.models.lasso(A, b, 1.5, intercept=True), rp.PDDY()).x
+
+    expected = unsplit(fit)(None, TARGETS)
+    with split("shard_map") as (targets, mapped), jax.set_mesh(targets.sharding.mesh):
+        assert_same(jax.jit(mapped(fit))(1.0, targets), expected)

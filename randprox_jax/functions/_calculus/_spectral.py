@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from ..._core.checks import is_concrete
+from ..._core.concrete import staying_concrete
 from ..._core.types import Constant, Scalar, Step, Vector
 from ..._core.xla.staging import jit
 from .._base import Function, require_function
@@ -146,7 +147,7 @@ def _try_symmetry(name: str, function: Function, is_even: bool) -> None:
     # Every reordering is made of these two.
     orders = np.array([np.roll(np.arange(size), 1), np.arange(size)])
     orders[1, :2] = orders[1, 1::-1].copy()
-    with jax.ensure_compile_time_eval():
+    with staying_concrete():
         try:
             proxes = np.asarray(_proxes(function, np.array([v, -v, *v[orders]])))
         except ValueError:

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from ..._core import tree
 from ..._core.callables import as_pytree_callable
 from ..._core.checks import Requirement, all_requirements, is_concrete
+from ..._core.concrete import staying_concrete
 from ..._core.devices import with_automatic_axes
 from ..._core.shapes import describe, leading_length
 from ..._core.types import Constant, Index, Indices, Like, Numbers, Scalar, Step, Vector
@@ -49,7 +50,7 @@ class Stacked(Function):
     _sums_parts = True
 
     def __init__(self, make: Callable[..., Function], *arrays: Numbers):
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             arrays = tuple(_stack(a) if isinstance(a, list) else a for a in arrays)
             arrays = jax.tree.map(lambda a: with_automatic_axes(jnp.asarray(a)), arrays)
         count = leading_length(arrays)

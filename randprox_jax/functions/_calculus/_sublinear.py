@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from ..._core import tree
 from ..._core.checks import Requirement, is_concrete, nonnegative, require_scalar
+from ..._core.concrete import staying_concrete
 from ..._core.dtypes import as_inexact, epsilon, is_complex
 from ..._core.shapes import describe
 from ..._core.types import Flag, Scalar, Step, Vector
@@ -78,7 +79,7 @@ def inner_parameter(
     number = as_inexact(value)
     require_scalar(name, number)
     if is_concrete(number):
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             for requirement in condition(name, np.asarray(number)):
                 requirement.enforce()
     return number

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._core import tree
+from ..._core.concrete import staying_concrete
 from ..._core.derivatives import differentiated_as
 from ..._core.dtypes import as_inexact, epsilon, is_weak, precision
 from ..._core.shapes import describe, same_shapes
@@ -40,7 +41,7 @@ class LeastSquares(Function):
     def __init__(self, A: Any, b: Numbers):
         self.operator, b = as_operator(A), as_inexact(b)
         if is_scalar(b) and (like := self.operator.domain()) is not None:
-            with jax.ensure_compile_time_eval():
+            with staying_concrete():
                 image = self.operator.image(like)
                 b = jax.tree.map(lambda leaf, b=b: jnp.broadcast_to(b, leaf.shape), image)
         self.b, self.equations, self.right_side = b, None, None

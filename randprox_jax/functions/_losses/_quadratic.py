@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 
 from ..._core import tree
 from ..._core.checks import Requirement
+from ..._core.concrete import staying_concrete
 from ..._core.dtypes import as_inexact, epsilon, precision, with_precision
 from ..._core.shapes import describe, like_of, same_shapes
 from ..._core.types import Constant, Like, Numbers, Scalar, Step, Vector
@@ -48,7 +48,7 @@ class Quadratic(Function):
             self._linear_term(like)
         if P.diagonal is None and P.domain() is None:
             raise ValueError(f"Quadratic: P must know the shape of x, got {type(P).__name__}")
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             self.operator = symmetric_part(P)
 
     def requirements(self) -> Iterator[Requirement]:

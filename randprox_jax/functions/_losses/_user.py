@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..._core.callables import as_pytree_callable
 from ..._core.checks import Requirement, nonnegative, require_scalar
+from ..._core.concrete import staying_concrete
 from ..._core.devices import with_automatic_axes
 from ..._core.dtypes import as_inexact, as_optional_inexact
 from ..._core.shapes import describe, leading_length
@@ -103,7 +104,7 @@ class FiniteSum(Function):
     ):
         self.loss = as_pytree_callable(loss)
         # Integers stay integers: a loss may index with them.
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             arrays = jax.tree.map(jnp.asarray, data, is_leaf=_is_table)
             self.data = jax.tree.map(with_automatic_axes, arrays)
         self.term_smoothness = as_optional_inexact(smoothness)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Int
 
 from ..._core import tree
 from ..._core.checks import is_concrete
+from ..._core.concrete import staying_concrete
 from ..._core.numerics import squared_magnitude
 from ..._core.shapes import broadcasts_to, describe
 from ..._core.types import Like, Step, Vector
@@ -191,7 +192,7 @@ class Listed(Partition):
             )
         labels = np.full(len(uses), len(lists), np.int32)
         labels[indices] = np.repeat(np.arange(len(lists)), list(map(len, lists)))
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             self.labels, self.count = jnp.asarray(labels), len(lists)
 
     def _labels(self, x: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Inexact
 
 from ..._core import tree
 from ..._core.checks import Requirement
+from ..._core.concrete import staying_concrete
 from ..._core.dtypes import as_inexact, epsilon, precision
 from ..._core.numerics import safe_divide
 from ..._core.shapes import describe
@@ -46,7 +47,7 @@ def as_matrix(name: str, A: Any, advice: str) -> Array:
             f"{name}: A must be a dense matrix, or map vectors to vectors with at most "
             f"{_MOST_ENTRIES} entries in all, got one from shape {describe(like or ())}. {advice}"
         )
-    with jax.ensure_compile_time_eval():
+    with staying_concrete():
         zero = jax.tree.map(jnp.zeros_like, like)
         if tree.size(like) <= tree.size(image):
             return jax.vmap(K.__call__, out_axes=1)(jnp.eye(len(zero), dtype=zero.dtype))
@@ -136,7 +137,7 @@ class AffineSet(Function):
         self.matrix = as_matrix("AffineSet", A, "Use h=Point(b) and K=A in the problem.")
         self.b, self.row_space = as_inexact(b), None
         if getattr(self.b, "shape", None) == ():
-            with jax.ensure_compile_time_eval():
+            with staying_concrete():
                 self.b = jnp.broadcast_to(self.b, self.matrix.shape[:1])
         if getattr(self.b, "shape", ())[:1] != self.matrix.shape[:1]:
             raise ValueError(

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from ..._core import tree
 from ..._core.checks import Requirement, is_concrete
+from ..._core.concrete import staying_concrete
 from ..._core.dtypes import as_inexact, epsilon
 from ..._core.numerics import safe_divide
 from ..._core.types import Flag, Scalar, Step, Vector
@@ -161,7 +162,7 @@ def _if_reachable(message: str, wanted: Array, unit: ArrayLike, x: Vector, answe
     most = tree.size(x) * (1 + 4 * epsilon(x))
     if is_concrete((wanted, unit)):
         holds = np.asarray(wanted) <= most * np.asarray(unit)
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             Requirement(holds, message, wanted, tree.size(x) * np.asarray(unit)).enforce()
     return jnp.where(wanted <= most * unit, answer, jnp.nan)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._core.checks import Requirement
+from ..._core.concrete import staying_concrete
 from ..._core.types import Index, Indices
 from .._partition import Partition
 from ._columns import Entry, SparseColumns, first_alike
@@ -34,7 +35,7 @@ class Triples(eqx.Module):
             return None
         if triples.shape[1:] != (3,) or triples.dtype.kind not in "iu" or triples.min() < 0:
             raise ValueError(f"{message}, got {sets!r:.60}")
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             return cls(*(jnp.asarray(column, jnp.int32) for column in triples.T))
 
     def within(self, height: int, count: int) -> Iterator[Requirement]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..._core import dtypes, tree
 from ..._core.checks import Requirement, is_concrete
+from ..._core.concrete import staying_concrete
 from ..._core.devices import Layout
 from ..._core.shapes import describe, same_shapes
 from ..._core.types import Constant, Flag, Like, Vector
@@ -77,7 +78,7 @@ class Gossip(RootEquations):
         """The same equations, with their exchanges planned. A traced graph allows no plan."""
         if graph is None or layout is None or not is_concrete(graph):
             return self
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             matrix = graph if isinstance(graph, Operator) else _laplacian(graph, self.nodes)
             neighbors = Neighbors(matrix.as_sparse(self.nodes).to_scipy(), layout)
         return Gossip(self.matrix, self.nodes, dtypes.with_precision(neighbors, self.nodes.dtype))

@@ -2,10 +2,9 @@
 
 import math
 
-import jax
-
 from ..._core import tree
 from ..._core.checks import is_concrete
+from ..._core.concrete import staying_concrete
 from ..._core.shapes import leading_length
 from ...problem import Blocks, Problem
 from ...randomizers import Bernoulli, RandK, Randomizer, Shared
@@ -36,7 +35,7 @@ class RandProxFL(Randomized):
         return self._general(Shared(randomizer, Blocks(problem))).bind(problem)
 
     def _tuned_rand_k(self, problem: Problem) -> Randomizer:
-        with jax.ensure_compile_time_eval():
+        with staying_concrete():
             coin = self._randomizer(problem)
         assert isinstance(coin, Bernoulli)
         if not is_concrete(coin):
