@@ -70,7 +70,7 @@ class Programs:
         result, outputs = self._find((frame, options is None, *shapes), make)(*arrays)
         # An error while it runs is then raised here.
         if outputs and not isinstance(outputs[0], jax.core.Tracer):
-            outputs[0].block_until_ready()
+            jax.block_until_ready(outputs[0])
         return result.filled(outputs)
 
     def run_under_grad(self, frame: Frame, arrays: list[Array], options: Options) -> PyTree:
