@@ -1,4 +1,4 @@
-"""Where randomization wins: `Auto` with a key against `Auto` without one, at the default tolerance.
+"""Where randomization wins: `Auto` with a key against `Auto` without one.
 
 Each problem is of the kind for which `Auto` takes that random method. Building it is not timed.
 """
@@ -12,8 +12,9 @@ from ._cases import timed_one_by_one, warm
 from ._classification import data as classified
 from .nuclear_recovery import PENALTY, _data as weighted_matrix
 
-TITLE = "our random method against our best deterministic one"
-AGREEMENT = 2e-6
+TITLE = "our random method against our best deterministic one, at rtol = 1e-4"
+# At this tolerance each objective is promised within 1e-3.
+RTOL, AGREEMENT = 1e-4, 1e-3
 
 
 def skipping(rp, tiny):
@@ -45,7 +46,7 @@ def _logistic(x, row):
 
 
 def gradients(rp, tiny):
-    count, width = (64, 8) if tiny else (8000, 2100)
+    count, width = (64, 8) if tiny else (4096, 1100)
     random = np.random.default_rng(0)
     A = random.normal(size=(count, 8)) @ random.normal(size=(8, width))
     A = (A + random.normal(size=A.shape)) / (3 * width**0.5)
@@ -58,7 +59,7 @@ CASES = {
     "skipping: nuclear norm, 120 x 120": skipping,
     "row sampling: SVM on news20": rows,
     "coordinates: ridge regression on news20": coordinates,
-    "gradient estimators: logistic sum, 8,000 x 2,100": gradients,
+    "gradient estimators: logistic sum, 4,096 x 1,100": gradients,
 }
 
 
@@ -72,7 +73,7 @@ def prepare(is_random, tiny):
     cases = dict([*CASES.items()][: 1 if tiny else None])
 
     def solve(problem):
-        return problem.objective(rp.solve(problem, key=key).x)
+        return problem.objective(rp.solve(problem, key=key, rtol=RTOL).x)
 
     return timed_one_by_one({name: partial(solve, make(rp, tiny)) for name, make in cases.items()})
 
