@@ -71,15 +71,19 @@ def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-@functools.partial(jax.jit, static_argnames="length")
-def scattered_product(entries: Listed, x: Array, length: int) -> Array:
-    """The product, with `length` targets."""
+@functools.partial(jax.jit, static_argnames=("length", "squared"))
+def scattered_product(entries: Listed, x: Array, length: int, squared: bool = False) -> Array:
+    """The product, with `length` targets. Real values can be `squared` without being stored so."""
+
+    def add(sums: Array, block: Listed) -> Array:
+        return _scattered(sums, block._replace(values=block.values**2) if squared else block, x)
+
     size, zero = len(entries.values), _zeros(entries, x, length)
     x = x if size < _FEW_ENTRIES else stored(x)
     if size < _MANY_ENTRIES or size % _BLOCK:
-        return _scattered(zero, entries, x)
+        return add(zero, entries)
     blocks = jax.tree.map(lambda own: own.reshape(-1, _BLOCK), entries)
-    return lax.scan(lambda sums, block: (_scattered(sums, block, x), None), zero, blocks)[0]
+    return lax.scan(lambda sums, block: (add(sums, block), None), zero, blocks)[0]
 
 
 @jax.jit

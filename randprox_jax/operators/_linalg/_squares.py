@@ -13,6 +13,7 @@ from ..._core.numerics import squared_magnitude
 from ..._core.probes import irregular
 from ..._core.sizes import count_numbers
 from ..._core.types import Like, Vector
+from ..._core.xla.sparse_products import Listed, scattered_product
 from .._algebra import Adjoint, Product
 from .._base import Operator
 from .._dense import Dense
@@ -48,6 +49,9 @@ def squares_of(K: Operator, like: Like) -> tuple[LinearMap, LinearMap]:
     if isinstance(K.operator if isinstance(K, Adjoint) else K, Dense | Sparse):
         arrays, rest = eqx.partition(K, eqx.is_inexact_array)
         squared = eqx.combine(jax.tree.map(squared_magnitude, arrays), rest)
+        if isinstance(K, Sparse) and K.tiles is None and not jnp.iscomplexobj(K.values):
+            entries = Listed(K.values, K.row_indices, K.column_indices)
+            return squared.__call__, lambda w: scattered_product(entries, w, K.shape[1], True)
         return squared.__call__, squared.adjoint
     if isinstance(K, WithNorm):
         return squares_of(K.operator, like)
