@@ -5,6 +5,8 @@ get a tolerance of 1e-8, since at 1e-6 they stop further off than that on severa
 quarter of a second for each.
 """
 
+import compileall
+import importlib.util
 import os
 import statistics
 import subprocess
@@ -12,6 +14,7 @@ import sys
 import tempfile
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -79,6 +82,8 @@ def command(tiny):
             return time.perf_counter() - start
 
     data_path("programs")
+    # An installed package comes with its bytecode.
+    compileall.compile_dir(Path(importlib.util.find_spec("randprox_jax").origin).parent, quiet=2)
     return run
 
 
