@@ -32,7 +32,13 @@ def documents(tiny):
 
 
 def rows(rp, tiny):
-    return rp.models.svm(*documents(tiny), l2=1.0)
+    """On news20 the deterministic method takes minutes, which is too long to repeat."""
+    import scipy.sparse
+
+    random = np.random.default_rng(0)
+    A = scipy.sparse.random_array((40_000, 20_000), density=0.001, rng=random)
+    labels = np.sign(A @ random.normal(size=20_000) + random.normal(size=40_000))
+    return rp.models.svm(A, labels, l2=1.0)
 
 
 def coordinates(rp, tiny):
@@ -57,7 +63,7 @@ def gradients(rp, tiny):
 
 CASES = {
     "skipping: nuclear norm, 120 x 120": skipping,
-    "row sampling: SVM on news20": rows,
+    "row sampling: sparse SVM, 40,000 x 20,000": rows,
     "coordinates: ridge regression on news20": coordinates,
     "gradient estimators: logistic sum, 4,096 x 1,100": gradients,
 }
