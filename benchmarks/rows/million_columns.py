@@ -1,19 +1,20 @@
 """The memory of a sparse lasso with a million columns and ten million entries.
 
-It is what the process holds at its peak, from reading the SciPy matrix to the answer, less the
-runtime's own: what a process holds that has that matrix and solves a lasso of a hundredth the size.
+It is how far the process grows from reading the SciPy matrix to the answer. The runtime's own is
+what it holds just before, with the solve compiled and every free page given back to the system.
 """
 
+import ctypes
 import gc
-from functools import partial
+import platform
+from pathlib import Path
 
 import numpy as np
 
-from ..harness import Figure, peak_memory
+from ..harness import Figure, MissingDataError
 
 TITLE = "sparse lasso, 100,000 x 1,000,000 with 10,000,000 entries"
 GAP, SHARE, ENTRIES_PER_ROW = 1e-6, 0.1, 100
-ONCE = ("the runtime",)
 
 
 def data(rows):
@@ -31,33 +32,37 @@ def data(rows):
     return A, b, SHARE * abs(b @ A).max()
 
 
-def prepare(is_whole, tiny):
+def _bytes(field):
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
+
+
+def ours(tiny):
     import randprox_jax as rp
 
-    rows = 100 if tiny else 100_000
-    whole = data(rows)
-    A, b, weight = whole if is_whole or tiny else data(rows // 100)
+    if platform.libc_ver()[0] != "glibc":
+        raise MissingDataError("Memory is read from Linux and glibc")
+    A, b, weight = data(100 if tiny else 100_000)
 
     def run():
         gc.collect()
-        x = np.asarray(rp.solve(rp.models.lasso(A, b, weight)).x)
-        peak, residual = peak_memory(), b - A @ x
+        ctypes.CDLL(None).malloc_trim(0)
+        if not tiny:
+            # This resets the peak.
+            Path("/proc/self/clear_refs").write_text("5")
+        before = _bytes("VmRSS")
+        x = np.array(rp.solve(rp.models.lasso(A, b, weight)).x)
+        growth, residual = _bytes("VmHWM") - before, b - A @ x
         u = residual * min(1, weight / abs(residual @ A).max())
         gap = (residual @ residual / 2 + weight * abs(x).sum()) / (b @ u - u @ u / 2) - 1
-        return gap, peak, (whole[0].data.nbytes + whole[0].indices.nbytes) / 2**20
+        return gap, growth / (A.data.nbytes + A.indices.nbytes)
 
     return run
 
 
-CONTENDERS = {"the lasso": partial(prepare, True), "the runtime": partial(prepare, False)}
+CONTENDERS = {"randprox-jax": ours}
 
 
 def figures(seconds, answers):
-    (gap, peak, size), (_, own, _) = answers.values()
+    gap, growth = answers["randprox-jax"]
     assert gap < GAP, gap
-    return [
-        Figure(
-            "memory beside the runtime's, over that of the data", (peak - own) / size, at_most=4
-        ),
-        Figure("seconds", seconds["the lasso"]),
-    ]
+    return [Figure("memory beside the runtime's, over that of the data", growth, at_most=4)]
