@@ -30,7 +30,7 @@ from .._engines._second_order import SecondOrder
 
 # A set has room if the entries at no kink fill at most this share of it.
 _FULLEST = 0.9
-_FEWEST_COLUMNS, _MOST_COLUMNS, _MOST_ENTRIES = 64, 1 << 17, 1 << 21
+_FEWEST_COLUMNS, _MOST_COLUMNS, _MOST_ENTRIES = 64, 1 << 17, 1 << 20
 # A round that cannot be the last reduces the residual's energy to this share, and to its square
 # beside the slopes of g.
 _ROUGH = 0.1
