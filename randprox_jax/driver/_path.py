@@ -38,7 +38,7 @@ def path(
     differentiable in the values and in whatever `make` closes over.
 
     Args:
-        make: builds a problem from one value, which is traced. It is called once.
+        make: builds a problem from one value, which is traced.
         values: an array, or a tuple or dict of arrays, with one value in each row.
         solver: as in `solve`.
         **options: those of `solve`, but for `checkpoint`. They hold for each value, except that
