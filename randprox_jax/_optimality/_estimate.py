@@ -15,7 +15,7 @@ from .._core import dtypes, tree
 from .._core.probes import irregular
 from .._core.sizes import energy, finite, inverted
 from .._core.types import Flag, Index, Scalar, Step, Vector
-from .._core.xla.batching import either
+from .._core.xla.batching import batched_with, either
 from ..problem import Problem, Structure
 from ._check import Trial, finite_objective
 from ._costs import is_newton_cheap
@@ -124,7 +124,7 @@ def _by_newton(
 
     zero = jnp.zeros_like(gap)
     start = _Descent(x, zero, zero, zero, jnp.int32(0), is_wanted)
-    end = lax.while_loop(lambda at: at.is_open, descend, start)
+    end = lax.while_loop(lambda at: at.is_open, descend, batched_with(allowed > 0, start))
     error = abs(gap) + abs(end.gain - penalty) + end.doubt
     # No relative error is small at an optimum of 0, which shows in an error as large as the value.
     value = abs(finite_objective(problem, x))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._core.types import Flag, Index, Scalar
+from .._core.xla.batching import batched_with
 
 # A search ends where the slope is this share of the first.
 _SLOPE_SHARE = 0.1
@@ -70,5 +71,5 @@ def line_search(
 
     zero, one = jnp.zeros_like(first), jnp.ones_like(first)
     start = _Bracket(one, zero, zero, first, one, (zero, first), jnp.int32(0), first < 0)
-    end = lax.while_loop(lambda at: at.is_open, narrow, start)
+    end = lax.while_loop(lambda at: at.is_open, narrow, batched_with(start.is_open, start))
     return end.t, -end.t * (first + end.slope) / 2

@@ -20,6 +20,7 @@ from .._core.numerics import safe_divide
 from .._core.probes import irregular
 from .._core.sizes import energy
 from .._core.types import Flag, Index, Scalar, Vector
+from .._core.xla.batching import batched_with
 from ..problem import Band, Layout
 from ._factors import BandFactor, DenseFactor, Factor, HostFactor, Part
 
@@ -111,7 +112,7 @@ class NewtonSystem:
 
         size, zeros = self.size(b), tree.zeros(b)
         start = _Search(zeros, b, zeros, 0 * size, 0 * size, size, jnp.int32(0))
-        end = lax.while_loop(is_running, step, start)
+        end = lax.while_loop(is_running, step, batched_with(size > 0, start))
         return Answer(end.x, end.least)
 
     def is_singular(self) -> Flag:

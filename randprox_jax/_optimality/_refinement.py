@@ -11,6 +11,7 @@ from .._core import dtypes, tree
 from .._core.flat import product
 from .._core.numerics import safe_divide
 from .._core.types import Flag, Index, Scalar
+from .._core.xla.batching import batched_with
 
 Flat = Float[Array, " n"]
 
@@ -62,7 +63,7 @@ def refined(
         return Refined(w, error, residual, jnp.where(has_stalled, _ROUNDS, at.rounds + 1))
 
     start = Refined(jnp.zeros_like(r), jnp.ones((), r.dtype), r, jnp.int32(0))
-    return lax.while_loop(is_running, correct, start)
+    return lax.while_loop(is_running, correct, batched_with(noise > 0, start))
 
 
 def _conjugate_residuals(
@@ -86,6 +87,6 @@ def _conjugate_residuals(
 
     kept = jnp.zeros((_DIRECTIONS, 2, len(b)), b.dtype)
     start = jnp.int32(0), jnp.zeros_like(b), safe_divide(b, unit), kept
-    _, y, left, _ = lax.while_loop(is_running, step, start)
+    _, y, left, _ = lax.while_loop(is_running, step, batched_with(unit > 0, start))
     # A NaN in b has to reach the answer.
     return unit * y, unit * left

@@ -9,6 +9,7 @@ from jax import lax
 from .._core import dtypes, tree
 from .._core.sizes import energy, inverted
 from .._core.types import Flag, Index, Scalar, Step, Vector
+from .._core.xla.batching import batched_with
 from ..operators import weighted
 from ..problem import Problem
 from ._factors import Factor
@@ -119,7 +120,7 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
     def is_running(at: _Progress) -> Flag:
         return ((at.excess > 1) | ~at.is_exact) & (at.steps < _MOST_STEPS)
 
-    end = lax.while_loop(is_running, improve, first)
+    end = lax.while_loop(is_running, improve, batched_with(size > 0, first))
     slopes, of_g = end.iterate.slopes, lagrangian.terms_of_h
     tau = lagrangian.dual(problem, scales.steps, jnp.ones_like(size))
     enough = rtol**2 / ((_AIM * rtol) ** 2 + 16 * epsilon**2)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._core import dtypes, tree
 from .._core.checks import is_valid
 from .._core.types import Flag, Index, Scalar, Vector
-from .._core.xla.batching import either, true_unless_batched
+from .._core.xla.batching import batched_with, either, true_unless_batched
 from .._optimality import (
     Estimate,
     OptimalityCheck,
@@ -115,7 +115,9 @@ class Loop(eqx.Module):
         def is_running(position: tuple[Schedule, LoopState]) -> Array:
             return eqxi.unvmap_any(position[1].result == RUNNING)
 
-        _, course = lax.while_loop(is_running, lambda at: self.round(*at), self.start(state, work))
+        schedule, course = self.start(state, work)
+        start = schedule, batched_with(self.holds_nan, course)
+        _, course = lax.while_loop(is_running, lambda at: self.round(*at), start)
         return self.finish(course)
 
     def start(self, state: State, work: Work) -> tuple[Schedule, LoopState]:

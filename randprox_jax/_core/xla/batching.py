@@ -31,6 +31,14 @@ def _keep_flag(size: int, batched: Any, flag: Flag) -> tuple[Flag, Any]:
     return flag, batched[0]
 
 
+def batched_with(flag: Flag, carry: Carry) -> Carry:
+    """The carry of a loop, which under `vmap` is batched from the start if the flag is.
+
+    Else JAX finds that out by batching the body several times, and so for each loop within it.
+    """
+    return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), carry)
+
+
 def batched_as(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
     """`fast`, except under `vmap`, where the equal function `plain` takes its place."""
     wrapped = jax.custom_batching.custom_vmap(fast)
