@@ -8,12 +8,12 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .programs import Program, with_entries
+from .calls import Types, jvp_of_call, transpose_of_call
+from .programs import Program
 
 
 class Tuned:
@@ -37,7 +37,9 @@ class Tuned:
     def __call__(self, *arrays: Array) -> PyTree:
         return self.structure.unflatten(_call.bind(*self.constants, *arrays, program=self))
 
-    def derive(self, key: Hashable, function: Callable[..., PyTree], arrays: Sequence[Any]) -> Any:
+    def derive(
+        self, key: Hashable, function: Callable[..., PyTree], arrays: Sequence[Any], _: Types = ()
+    ) -> Any:
         """function(*arrays), which the key tells from the others that derive from this program."""
         types = tuple(map(jax.typeof, arrays))
         if (key, types) not in self.derived:
@@ -46,46 +48,11 @@ class Tuned:
 
 
 def _jvp(primals: Any, tangents: Any, *, program: Tuned) -> Any:
-    types = [own.aval for own in program.jaxpr.outvars]
-    moving = tuple(at for at, own in enumerate(tangents) if not isinstance(own, ad.Zero))
-    floats = [at for at, own in enumerate(types) if jnp.issubdtype(own.dtype, jnp.inexact)]
-
-    def linearized(*primals: Array) -> Any:
-        def moved(*own: Array) -> list[Array]:
-            return program.flat(*with_entries(primals, moving, own))
-
-        return jax.linearize(moved, *(primals[at] for at in moving))
-
-    outputs, push = program.derive(("linearized", moving), linearized, primals)
-    residuals, structure = jax.tree.flatten(push)
-
-    def pushed(*flat: Array) -> list[Array]:
-        slopes = jax.tree.unflatten(structure, flat[len(moving) :])(*flat[: len(moving)])
-        return [slopes[at] for at in floats]
-
-    arrays = [*(tangents[at] for at in moving), *residuals]
-    slopes = program.derive(("pushed", moving), pushed, arrays)
-    return outputs, with_entries([ad.Zero(own.to_tangent_aval()) for own in types], floats, slopes)
+    return jvp_of_call(program.derive, program.flat, _types(program=program)[0], primals, tangents)
 
 
 def _transpose(cotangents: Any, *inputs: Any, program: Tuned) -> Any:
-    linear = tuple(at for at, own in enumerate(inputs) if ad.is_undefined_primal(own))
-    known = [at for at in range(len(inputs)) if at not in linear]
-    given = tuple(at for at, own in enumerate(cotangents) if not isinstance(own, ad.Zero))
-    wanted, nothing = [inputs[at].aval for at in linear], [None] * len(inputs)
-    if not given:
-        return nothing
-
-    def pulled(*flat: Array) -> Any:
-        def forward(*own: Array) -> list[Array]:
-            fixed = with_entries(nothing, known, flat[len(given) :])
-            outputs = program.flat(*with_entries(fixed, linear, own))
-            return [outputs[at] for at in given]
-
-        return jax.linear_transpose(forward, *wanted)(list(flat[: len(given)]))
-
-    arrays = [*(cotangents[at] for at in given), *(inputs[at] for at in known)]
-    return with_entries(nothing, linear, program.derive(("pulled", linear, given), pulled, arrays))
+    return transpose_of_call(program.derive, program.flat, cotangents, inputs)
 
 
 def _batch(arrays: Any, axes: Any, *, program: Tuned) -> Any:

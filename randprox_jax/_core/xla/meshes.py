@@ -8,12 +8,11 @@ the types outside. Its rules trace the derivative and the batch on plain types a
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -21,11 +20,10 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ..callables import with_open_closures
-from .programs import Program, with_entries
+from .calls import Flat, Types, jvp_of_call, transpose_of_call
+from .programs import Program
 
 Traced = TypeVar("Traced", bound=Callable[..., Any])
-Flat = Callable[..., list[Array]]
-Types = Sequence[Any]
 
 
 def unaware_of_batch_mesh(function: Traced) -> Traced:
@@ -120,48 +118,16 @@ def _like(model: Any, entries: Any, shape: tuple[int, ...], split: tuple[Any, ..
     )
 
 
+def _derived(_: Hashable, function: Callable[..., PyTree], arrays: Any, first: Types) -> PyTree:
+    return _called(function, arrays, first)
+
+
 def _jvp(primals: Any, tangents: Any, *, function: Flat, types: Types, **_: Any) -> Any:
-    moving = [at for at, own in enumerate(tangents) if not isinstance(own, ad.Zero)]
-    floats = [at for at, own in enumerate(types) if jnp.issubdtype(own.dtype, jnp.inexact)]
-
-    def linearized(*primals: Array) -> Any:
-        def moved(*own: Array) -> list[Array]:
-            return function(*with_entries(primals, moving, own))
-
-        return jax.linearize(moved, *(primals[at] for at in moving))
-
-    outputs, push = _called(linearized, primals, types)
-    residuals, structure = jax.tree.flatten(push)
-
-    def pushed(*flat: Array) -> list[Array]:
-        slopes = jax.tree.unflatten(structure, flat[len(moving) :])(*flat[: len(moving)])
-        return [slopes[at] for at in floats]
-
-    slopes = _called(
-        pushed, [*(tangents[at] for at in moving), *residuals], [types[at] for at in floats]
-    )
-    return outputs, with_entries([ad.Zero(own.to_tangent_aval()) for own in types], floats, slopes)
+    return jvp_of_call(_derived, function, types, primals, tangents)
 
 
-def _transpose(cotangents: Any, *inputs: Any, function: Flat, types: Types, **_: Any) -> Any:
-    linear = [at for at, own in enumerate(inputs) if ad.is_undefined_primal(own)]
-    known = [at for at in range(len(inputs)) if at not in linear]
-    given = [at for at, own in enumerate(cotangents) if not isinstance(own, ad.Zero)]
-    wanted, nothing = [inputs[at].aval for at in linear], [None] * len(inputs)
-    if not given:
-        return nothing
-
-    def pulled(*flat: Array) -> Any:
-        def forward(*own: Array) -> list[Array]:
-            outputs = function(
-                *with_entries(with_entries(nothing, known, flat[len(given) :]), linear, own)
-            )
-            return [outputs[at] for at in given]
-
-        return jax.linear_transpose(forward, *_plain(wanted))(list(flat[: len(given)]))
-
-    arrays = [*(cotangents[at] for at in given), *(inputs[at] for at in known)]
-    return with_entries(nothing, linear, _called(pulled, arrays, wanted))
+def _transpose(cotangents: Any, *inputs: Any, function: Flat, **_: Any) -> Any:
+    return transpose_of_call(_derived, function, cotangents, inputs, inside=_plain)
 
 
 def _batch(arrays: Any, axes: Any, *, function: Flat, types: Types, **_: Any) -> Any:
