@@ -4,6 +4,8 @@ Clarabel gets the dual, a box-constrained program on which it is fastest. Memory
 account of the whole solve.
 """
 
+import math
+import re
 from functools import partial
 
 import numpy as np
@@ -36,6 +38,14 @@ def _ours(y):
     return rp.solve(rp.models.trend_filtering(y, WEIGHT), throw=False).x
 
 
+def _bytes_of_constants(text):
+    """XLA folds small arrays into constants, which its account of memory leaves out."""
+    constants = re.findall(r"= [a-z]+(\d*)\[([\d,]+)\]\S* constant\(", text)
+    return sum(
+        int(bits or 8) // 8 * math.prod(map(int, shape.split(","))) for bits, shape in constants
+    )
+
+
 def under_jit(tiny):
     import jax
 
@@ -48,7 +58,8 @@ def under_jit(tiny):
 
     def memory(program):
         sizes = program.memory_analysis()
-        return sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
+        held = sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
+        return held + _bytes_of_constants(program.as_text())
 
     run = _timed(solve, tiny)
     return lambda: {n: (*own, memory(programs[n])) for n, own in run().items()}
