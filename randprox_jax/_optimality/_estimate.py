@@ -60,8 +60,8 @@ def estimate_error(
         return _by_newton(problem, trial, tolerance, passes, factorize, is_wanted)
 
     # On many rows even Newton steps with a factor cost more than a bound, which a constraint voids.
-    is_dear = structure.is_tall and not any(t.function.has_constraint for t in structure.terms)
-    if (factorize and not is_dear) or (gap := duality_gap(structure, trial)) is None:
+    prefers_gap = structure.is_tall and not any(t.function.has_constraint for t in structure.terms)
+    if (factorize and not prefers_gap) or (gap := duality_gap(structure, trial)) is None:
         return by_newton()
     bound = Estimate(gap, tolerance.allowed_error(problem, trial))
     return either(is_wanted & ~bound.is_small, by_newton, lambda: bound)

@@ -31,7 +31,7 @@ def paced(rounds: int, seconds: float, longest: float = math.inf) -> int:
 
 
 class Position(NamedTuple):
-    """All that a solve carries from one round to the next."""
+    """All that a solve carries from one round to the next. Checkpoints store these names."""
 
     schedule: Schedule
     course: LoopState
