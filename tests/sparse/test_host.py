@@ -111,6 +111,23 @@ def test_unlike_pieces_of_a_pytree_and_their_multipliers():
     np.testing.assert_allclose((0.1 * x + pushed)[x != 0], -0.05 * np.sign(x[x != 0]), atol=1e-6)
 
 
+def test_tiny_programs_that_presolve_may_leave_without_a_matrix():
+    random, endings = np.random.default_rng(0), {0: "converged", 2: "infeasible", 3: "unbounded"}
+    for share in np.tile([0, 0.4, 0.8], 20):
+        A = random.integers(-1, 2, (2, 3)) * (random.random((2, 3)) < share) * 1.0
+        c, upper = random.integers(-1, 2, 3) * 1.0, random.integers(-1, 2, 2) * 1.0
+        bounds = random.choice([-np.inf, 0], 3), random.choice([np.inf, 0, 1], 3)
+        exact = scipy.optimize.linprog(
+            c, A, upper, bounds=np.transpose(bounds), options={"presolve": False}
+        )
+        problem = rp.models.linear_program(c, scipy.sparse.csr_array(A), None, upper, bounds)
+        solution = rp.solve(problem, throw=False)
+        ending = rp.Result(int(solution.result)).name
+        # A ray that no constraint stops may be found before it is seen that no point is feasible.
+        assert ending == endings[exact.status] or (ending, exact.status) == ("unbounded", 2)
+        assert exact.status or solution.objective == pytest.approx(exact.fun, abs=1e-6)
+
+
 @pytest.mark.parametrize("kind", ["no cost", "zero solves it", "only equations"])
 def test_programs_whose_terms_vanish(kind):
     c, A, lower, upper, bounds = linear()

@@ -32,8 +32,8 @@ def has_order_within(matrix: "scipy.sparse.csr_array", limit: Fill) -> bool:
     Nodes of low degree are eliminated in rounds, and the rest is bounded by its envelope. A minimum
     degree order, which the factorization takes, is seldom worse.
     """
-    graph = scipy.sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr))
-    graph.resize(matrix.shape)
+    pattern = np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr
+    graph = scipy.sparse.csr_array(pattern, matrix.shape)
     graph = graph + scipy.sparse.eye_array(matrix.shape[0], dtype=bool, format="csr")
     spent, most_edges, rounds = Fill(0, 0), _MOST_GROWTH * graph.nnz, 0
     while spent.is_within(limit):
