@@ -37,6 +37,8 @@ its proof allows. Rows marked "as printed" are errata, and are expected to fail.
 sure convergence are checked through the inequality that proves them. SDM's Theorems 7 and 8 say
 that two methods take the same steps, so their rows check the rate that SDCA and SPDHG gain.
 The federated theorems with an estimator are this library's extensions of the papers' proofs.
+Natural compression has too many outcomes to list, and its worst ratio is nearer to the rate than a
+sample can resolve, so that row is undecided.
 
 {papers}
 ## Bounds on whole runs

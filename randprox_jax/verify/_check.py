@@ -24,7 +24,7 @@ from ._one_step import Inequality, evaluate, listed, sample_size
 from ._reference import Point, Reference, reference_point
 from ._report import Report
 from ._runs import Sample, judge_runs, simulate
-from ._search import Polar, search, start_count
+from ._search import Polar, farther, search, start_count
 from ._verdict import decide
 
 _ORIGINS = ("search", "random", "runs")
@@ -124,6 +124,14 @@ def check(
             found = jax.device_get(search(within, outcomes, starts, others, search_key))
             states, evidence = judge(found, Allowance(*map(float, confined.allowance)))
             gaps.append(UNREACHED)
+    if not (gaps or evidence.violates.any()):
+        # Where curvature fades, as that of a logistic loss does, the ratio is worst at infinity.
+        found = jax.device_get(search(farther(inequality), outcomes, starts, others, search_key))
+        far = (*judge(found, allowance), origins)
+        is_new = far[1].counts & (origins != "runs")
+        states, evidence, origins = jax.tree.map(
+            lambda near, far: np.concatenate([near, far[is_new]]), (states, evidence, origins), far
+        )
     runs, run_notes = judge_runs(sample, claimed, added, allowance, setting.is_random)
     is_claimed = rate is not None or bool(claim.guarantee and claim.guarantee.theorem)
     verdict, notes = decide(

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +44,13 @@ class Polar(NamedTuple):
         distance = chart.radius * jnp.exp(jnp.minimum(self.log_distance, np.log(_FARTHEST).item()))
         offset = distance * self.direction / jnp.linalg.norm(self.direction)
         return inequality.claim.state(chart.coordinates(offset)), distance**2
+
+
+def farther(inequality: Inequality) -> Inequality:
+    """The same, but its search begins at the distance where the other's ends."""
+    radius = np.asarray(inequality.chart.radius)
+    radius = jax.device_put(radius * radius.dtype.type(_FARTHEST / _NEAREST))
+    return eqx.tree_at(lambda own: own.chart.radius, inequality, radius)
 
 
 def start_count(inequality: Inequality, outcomes: Outcomes | None) -> int:

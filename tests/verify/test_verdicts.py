@@ -14,6 +14,7 @@ from tests.verify.instances import (
     FEASIBLE,
     NEARLY_TIGHT,
     ONE,
+    POINTS,
     REDUNDANT,
     TIGHT,
     A,
@@ -63,6 +64,20 @@ def test_the_search_alone_refutes_a_printed_theorem(theorem):
     report = check(problem, solver, **claim, seeds=1, steps=1)
     assert report.verdict == "violated"
     assert report.ratios["search"] > report.rate + 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weight", [1e-3, 1e-6])
+def test_a_rate_that_fails_only_far_away_is_refuted(weight):
+    f = fn.SquaredNorm(np.array([weight, 1, 1, 1]), POINTS[0])
+    problem = rp.Problem(f, h=fn.Logistic(np.sign(B)), K=A)
+    solver = rp.RandProx(Bernoulli(0.5), gamma=1.0)
+    # Far out the loss is flat, and a gradient step shrinks the first entry by 1 - weight.
+    at_infinity = (1 - weight) ** 2
+    report = check(problem, solver)
+    assert report.holds
+    assert report.worst_ratio == pytest.approx(at_infinity, abs=0.02 * weight)
+    assert check(problem, solver, rate=at_infinity - 0.1 * weight).verdict == "violated"
 
 
 @pytest.mark.slow
