@@ -26,9 +26,9 @@ _MESSAGES = {
     Result.converged: "The residuals and the estimated error are within tolerance.",
     Result.max_steps: (
         "The step limit was reached before the point was shown to be optimal. Raise `max_steps` "
-        "or `rtol`. Other causes: badly scaled data, a poor balance of gamma and tau, a tolerance "
-        "too fine for float32, stochastic gradients without variance reduction, or a problem that "
-        "has no solution."
+        "or `rtol`. A named method may balance gamma and tau poorly: name none, or try "
+        "`rp.Balanced`. Other causes: badly scaled data, a tolerance too fine for float32, "
+        "stochastic gradients without variance reduction, or a problem that has no solution."
     ),
     Result.nonfinite: (
         "A NaN or an infinity appeared. The data or the start may hold one, or the steps are too "

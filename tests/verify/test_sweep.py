@@ -78,6 +78,14 @@ def test_bad_arguments_are_named(options, message):
         run(**options)
 
 
+def test_a_shape_in_the_grid_is_named():
+    def sampled(size):
+        return build(0.5, B)[0], rp.RandProx(rp.randomizers.Minibatch(size))
+
+    with pytest.raises(ValueError, match=r"size .* traced .* loop over it"):
+        verify.sweep(sampled, {"size": [1, 2]}, key=KEY, seeds=1, steps=1)
+
+
 def test_a_batch_skips_the_prox():
     calls = []
 
