@@ -155,7 +155,9 @@ def test_equal_statements_get_the_same_rule(name, rule):
 def test_equal_statements_get_the_same_answer(name):
     has_key, make = CASES[name]
     problems = list(make())
-    solutions = [rp.solve(problem, key=KEY if has_key else None) for problem in problems]
+    # A residual leaves x off by the condition number times as much, which is 2000 for that ridge.
+    options = {"key": KEY if has_key else None, "rtol": 1e-9 if name == "large ridge" else None}
+    solutions = [rp.solve(problem, **options) for problem in problems]
     for problem, solution in zip(problems, solutions, strict=True):
         assert solution.method == solutions[0].method
         np.testing.assert_allclose(solution.x, solutions[0].x, atol=1e-4 * abs(solution.x).max())
