@@ -1,11 +1,14 @@
 """Wide regressions on working sets, against duality gaps, CVXPY and closed forms."""
 
+import warnings
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from sklearn.linear_model import LassoLars
 
 import randprox_jax as rp
 from randprox_jax import functions as fn, operators as op
@@ -33,11 +36,16 @@ def data(kind="plain", seed=0, columns=COLUMNS):
 
 
 def excess(A, b, weight, x):
-    """A bound on the relative error, from the best multiplier for the signs of x or x's own."""
+    """A bound on the relative error, from the best multiplier: x's, that of its signs, or LARS's.
+
+    Among near copies a point can be accurate with other signs, and then only the last is tight.
+    """
     A, b, x = (np.asarray(own, float) for own in (A, b, x))
     used = A[:, x != 0]
     fit = used @ np.linalg.pinv(used) @ b - weight * np.linalg.pinv(used).T @ np.sign(x[x != 0])
-    duals = (u * min(1, weight / abs(u @ A).max()) for u in (b - fit, b - A @ x))
+    with warnings.catch_warnings(action="ignore"):
+        lars = LassoLars(weight / len(b), fit_intercept=False).fit(A, b).predict(A)
+    duals = (u * min(1, weight / abs(u @ A).max()) for u in (b - fit, b - A @ x, b - lars))
     value = np.sum((A @ x - b) ** 2) / 2 + weight * abs(x).sum()
     return value / max(b @ u - u @ u / 2 for u in duals) - 1
 
