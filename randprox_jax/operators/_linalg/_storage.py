@@ -58,7 +58,7 @@ def from_entries(entries: Entries, shape: tuple[int, int]) -> Storage:
     rows, columns = xp.asarray(rows), xp.asarray(columns)
     inside = (rows < height) & (columns < width)
     rows, columns = (xp.where(inside, own, NOWHERE).astype(np.int32) for own in (rows, columns))
-    order = xp.lexsort((columns, rows))
+    order = _order_by_rows(rows, columns)
     # Row norms need each entry whole, so repeats are summed into one place.
     is_first = (xp.diff(rows[order], prepend=-1) != 0) | (xp.diff(columns[order], prepend=-1) != 0)
     places = xp.cumsum(is_first, dtype=np.int32) - 1
@@ -67,7 +67,7 @@ def from_entries(entries: Entries, shape: tuple[int, int]) -> Storage:
     rows, columns = (_placed(own, places, size) for own in (rows, columns))
     values = as_inexact(values)
     values = jnp.zeros_like(values, shape=size).at[places].add(values, mode="drop")
-    starts = xp.searchsorted(rows, xp.arange(height + 1)).astype(np.int32)
+    starts = xp.searchsorted(rows, xp.arange(height + 1, dtype=np.int32)).astype(np.int32)
     by_columns = _column_index_on_host(columns, starts, shape) if xp is np else None
     return Storage(values, rows, columns, starts, by_columns, shape)
 
@@ -76,6 +76,13 @@ def column_index(columns: Array, width: int) -> ColumnIndex:
     """By a sort."""
     order = jnp.argsort(columns).astype(np.int32)
     return ColumnIndex(order, jnp.searchsorted(columns[order], jnp.arange(width + 1)))
+
+
+def _order_by_rows(rows: Any, columns: Any) -> Any:
+    if array_module(rows, columns) is jnp:
+        return jnp.lexsort((columns, rows))
+    # Blocks side by side are sorted runs of this one key, which a stable sort only has to merge.
+    return np.argsort((rows.astype(np.int64) << 32) + columns, kind="stable")
 
 
 def _placed(indices: Any, places: Any, size: int) -> Any:
