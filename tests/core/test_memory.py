@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import Jaxpr
 
 from randprox_jax._core.xla import cache
 from randprox_jax._core.xla.staging import compiled
@@ -67,3 +68,14 @@ def test_old_traces_of_helpers_are_dropped_and_those_of_the_user_kept(monkeypatc
         double(np.ones(size))
         assert own(helper(1.0)) == 4
     assert traced == ["helper", "own", "helper"]
+
+
+def test_loops_leave_no_traces_behind(monkeypatch):
+    monkeypatch.setattr(cache, "_KEPT", 1)
+    monkeypatch.setattr(cache, "_DROPS_PER_SWEEP", 1)
+    halved = compiled(lambda x, count: jax.lax.fori_loop(0, count, lambda _, own: own / 2, x))
+    for size in (1237, 1238):
+        assert halved(np.ones(size), np.int32(2))[0] == 0.25
+    gc.collect()
+    inputs = [v.aval for own in gc.get_objects() if type(own) is Jaxpr for v in own.invars]
+    assert (1237,) not in {getattr(own, "shape", None) for own in inputs}

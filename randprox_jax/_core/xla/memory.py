@@ -4,6 +4,7 @@ import contextlib
 import gc
 import math
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ _HUGE = 1 << 22
 # The CPU backend adopts a buffer without copying it if it is aligned like this.
 _ALIGNMENT = 64
 _HELPERS = "jax.", "randprox_jax._core.sizes", "randprox_jax._core.tree", "randprox_jax.functions."
+_LOOPS = "jax._src.lax.control_flow"
 
 
 def is_large_host_array(value: object) -> bool:
@@ -54,9 +56,12 @@ def make_room_for_programs() -> None:
 def forget_traces_of_helpers() -> None:
     """Drop what JAX remembers of its NumPy functions and our own helpers, and nothing of a user's.
 
-    It keeps a trace of each for every shape that it has seen, without a bound.
+    It keeps a trace of each for every shape that it has seen, without a bound. So it does of the
+    functions from which it builds loops, such as the condition of `fori_loop`.
     """
     jitted: Any = type(jax.jit(abs))
     for own in gc.get_objects():
         if type(own) is jitted and str(getattr(own, "__module__", "")).startswith(_HELPERS):
             own.clear_cache()
+        elif type(own) is FunctionType and str(own.__module__).startswith(_LOOPS):
+            jax.jit(own).clear_cache()
