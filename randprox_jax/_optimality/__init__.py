@@ -16,7 +16,7 @@ from ._costs import (
 )
 from ._estimate import Estimate, estimate_error
 from ._judgment import judge_residuals, worth_of_vanished
-from ._lagrangian import Lagrangian
+from ._lagrangian import Lagrangian, Products
 from ._multipliers import Iterate
 from ._pieces import Interior, PathStep
 from ._refinement import TRUSTED, refined
@@ -35,6 +35,7 @@ __all__ = [
     "Linearized",
     "OptimalityCheck",
     "PathStep",
+    "Products",
     "Residual",
     "Scales",
     "Settled",

@@ -110,7 +110,7 @@ def _by_newton(
         gain = at.gain + move.gain
         if tilt is not None:
             gain += abs(tree.inner(tilt, tree.subtract(move.x, at.x)))
-        doubt = energy(inverted(scales.curvature), move.gradient) / flattest
+        doubt = energy(inverted(scales.curvature), move.products.gradient) / flattest
         promised = jnp.minimum(doubt, move.decrement)
         if factorize:
             doubt = jnp.where(at.steps > 0, promised, doubt)

@@ -32,6 +32,13 @@ PerTerm: TypeAlias = tuple[Vector, ...]
 REFINEMENTS = 24
 
 
+class Products(NamedTuple):
+    """Each K_i x, and the gradient of Phi: what a step needs of the operators at its start."""
+
+    images: PerTerm
+    gradient: Vector
+
+
 class Move(NamedTuple):
     """One Newton step.
 
@@ -39,6 +46,7 @@ class Move(NamedTuple):
         slopes: each p_i at the new x.
         surprise: their squared distance from what the matrix predicted, beyond rounding, as a
             share of their size. A step that crosses no kink has none.
+        products: those at the new x, for the same multipliers.
         length: the share of the full step that was taken.
         decrement: what a full step would gain if Phi were quadratic.
         gain: about what the step has gained.
@@ -50,7 +58,7 @@ class Move(NamedTuple):
     x: Vector
     slopes: PerTerm
     surprise: Scalar
-    gradient: Vector
+    products: Products
     length: Scalar
     decrement: Scalar
     gain: Scalar
@@ -113,6 +121,10 @@ class Lagrangian(eqx.Module):
             return self.splitting.terms[i].function.grad(image)
         return conjugate.prox(tree.add_scaled(anchor, sigma, image), sigma)
 
+    def products(self, x: Vector, anchors: PerTerm, sigmas: Sequence[Step]) -> Products:
+        images = self.splitting.images(x)
+        return Products(images, self.splitting.gradient(self.slopes(images, anchors, sigmas)))
+
     def distance(self, slopes: PerTerm, anchors: PerTerm, sigmas: Sequence[Step]) -> Scalar:
         """The sum of |p_i - y_i|^2 / sigma_i over the terms that are not smooth."""
         own = (
@@ -153,6 +165,7 @@ class Lagrangian(eqx.Module):
         steps: Index | int = REFINEMENTS,
         tilt: Vector | None = None,
         is_rough: Flag | None = None,
+        known: Products | None = None,
     ) -> Move:
         """A step on Phi + <tilt, x>. Its linear solve ends at `enough`, or after `steps`.
 
@@ -164,9 +177,9 @@ class Lagrangian(eqx.Module):
             gradient = splitting.gradient(slopes)
             return gradient if tilt is None else tree.add(gradient, tilt)
 
-        images = splitting.images(x)
+        images = splitting.images(x) if known is None else known.images
         slopes = self.slopes(images, anchors, sigmas)
-        gradient = gradient_of(slopes)
+        gradient = gradient_of(slopes) if known is None else known.gradient
         at = constant((images, anchors, sigmas))
         system, kinked = fixed.system(*at, constant(damping))
         squares = fixed.splitting.gradient_squares(constant(slopes))
@@ -189,8 +202,10 @@ class Lagrangian(eqx.Module):
             first,
             2 * jnp.sqrt(noise) * jnp.sqrt(abs(first)),
         )
-        reached = self.slopes(tree.add_scaled(images, length, moves), anchors, sigmas)
-        gradient = constant(gradient_of(reached))
+        images = tree.add_scaled(images, length, moves)
+        reached = self.slopes(images, anchors, sigmas)
+        products = Products(images, gradient_of(reached))
+        gradient = constant(products.gradient)
 
         # sigma multiplies the rounding of Kx. The linearized slopes are free of that.
         linear = tuple(
@@ -205,7 +220,7 @@ class Lagrangian(eqx.Module):
             x=tree.add_scaled(x, length, direction),
             slopes=tree.where(surprise <= 0, linear, reached),
             surprise=constant(safe_divide(surprise, size)),
-            gradient=gradient,
+            products=products,
             length=length,
             decrement=-first / 2,
             gain=gain,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from .._core import dtypes, tree
 from .._core.derivatives import constant
 from .._core.types import Flag, Index, Scalar, Step, Vector
-from ._lagrangian import Lagrangian, Move, PerTerm
+from ._lagrangian import Lagrangian, Move, PerTerm, Products
 from ._splitting import Scales
 
 # The multipliers move once the error of x is this share of their distance to the slopes.
@@ -51,13 +51,17 @@ class Iterate(NamedTuple):
         return tree.scale(self.penalty, self.scales.steps)
 
     def improved(
-        self, lagrangian: Lagrangian, tilt: Vector | None = None, is_rough: Flag | None = None
+        self,
+        lagrangian: Lagrangian,
+        tilt: Vector | None = None,
+        is_rough: Flag | None = None,
+        known: Products | None = None,
     ) -> tuple["Iterate", Move, Scalar]:
         """The next iterate, the step to it, and the slopes' distance from the old anchors."""
         epsilon, sigmas = dtypes.epsilon(self.x), self.sigmas
         damping = tree.scale(self.damping, self.scales.curvature)
         move = lagrangian.newton_step(
-            self.x, self.anchors, sigmas, damping, tilt=tilt, is_rough=is_rough
+            self.x, self.anchors, sigmas, damping, tilt=tilt, is_rough=is_rough, known=known
         )
         distance = constant(lagrangian.distance(move.slopes, self.anchors, sigmas))
         is_solved = move.left <= _INNER_ACCURACY**2 * distance + 4 * move.noise

@@ -77,7 +77,7 @@ def settle(problem: Problem, x: Vector, u: Vector, rtol: Scalar) -> Settled:
         penalty = at.iterate.penalty
         # The gradient and the violation that are left, beside the tolerance or their rounding.
         aim = (_AIM * rtol) ** 2 * size + 16 * epsilon**2 * size
-        gradient = energy(inverted(scales.curvature), move.gradient)
+        gradient = energy(inverted(scales.curvature), move.products.gradient)
         excess = jnp.maximum(gradient / (aim + 16 * penalty * move.noise), distance / penalty / aim)
         excess = jnp.where(
             move.length < 1, jnp.maximum(excess, move.decrement / (aim + 16 * move.noise)), excess

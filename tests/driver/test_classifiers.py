@@ -50,6 +50,20 @@ def test_an_svm_with_an_intercept_matches_cvxpy(data, method):
 
 
 @slow
+def test_newton_steps_that_share_products_follow_those_that_do_not():
+    data = samples(5000, 100, 0.05)
+    stepper = rp.Auto().bind(models.svm(*data, 1.0, intercept=True))
+    assert stepper.method_name == "semismooth Newton"
+    step, state = eqx.filter_jit(lambda own, state: own.step(state, KEY)), stepper.init()
+    for _ in range(12):
+        state = step(stepper, state)
+    together = stepper.advance(stepper.init(), KEY, jnp.int32(12))
+    np.testing.assert_allclose(together.x, state.x, rtol=1e-7, atol=1e-9)
+    end = stepper.advance(together, KEY, jnp.int32(100))
+    np.testing.assert_allclose(end.x, svm_by_cvxpy(*data, 1.0), atol=2e-4)
+
+
+@slow
 def test_newton_gives_exact_zeros_on_columns_of_unlike_scales():
     A, labels = NARROW[0].toarray() * np.geomspace(1e-3, 1e3, 12), NARROW[1]
     solution = rp.solve(models.logistic_regression(A, labels, l1=0.5), max_steps=100)

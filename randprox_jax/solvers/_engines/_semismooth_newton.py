@@ -1,5 +1,7 @@
 """The method of multipliers with semismooth Newton steps, for terms with any prox."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,8 @@ from ..._core.checks import derived
 from ..._core.derivatives import constant
 from ..._core.draws import Draw
 from ..._core.types import Flag, Index, Numbers, Scalar, Step, Vector
-from ..._optimality import Barrier, Iterate, Lagrangian, Scales
+from ..._core.xla.batching import either
+from ..._optimality import Barrier, Iterate, Lagrangian, Products, Scales
 from ...problem import Problem, Structure
 from ._second_order import SecondOrder, primal_step
 
@@ -29,6 +32,14 @@ class SemismoothNewtonState(eqx.Module):
     @property
     def x(self) -> Vector:
         return self.iterate.x
+
+
+class _Carry(NamedTuple):
+    """The products that the last step ended with, and whether the next may start from them."""
+
+    state: SemismoothNewtonState
+    products: Products | None
+    are_current: Flag
 
 
 class SemismoothNewton(SecondOrder):
@@ -51,6 +62,12 @@ class SemismoothNewton(SecondOrder):
         scales = state.iterate.scales
         tau = self.lagrangian.dual(self.problem, scales.steps, self.tau)
         return primal_step(self.problem, scales.curvature), tau
+
+    def steps_to_check(self, done: Index) -> Scalar:
+        if not self.is_tall:
+            return super().steps_to_check(done)
+        # A check then costs about a step, and a solve takes tens of them.
+        return jnp.where(done == 0, 8, jnp.sqrt(done))
 
     def can_recover(self, state: SemismoothNewtonState) -> Flag:
         return tree.every(jnp.isfinite, (state.x, state.iterate.slopes))
@@ -76,11 +93,33 @@ class SemismoothNewton(SecondOrder):
         return self.init(state.x, state.u)
 
     def apply(self, state: SemismoothNewtonState, draw: Draw) -> SemismoothNewtonState:
-        is_rough = state.idle == 0 if self.is_tall else None
-        iterate, move, distance = state.iterate.improved(self.lagrangian, is_rough=is_rough)
+        return self.leave(self.update(self.enter(state), draw))
+
+    def enter(self, state: SemismoothNewtonState) -> _Carry:
+        products = None
+        if self.is_tall:
+            products = tree.zeros(jax.eval_shape(self._products, state.iterate))
+        return _Carry(state, products, jnp.array(False))
+
+    def leave(self, carry: _Carry) -> SemismoothNewtonState:
+        return carry.state
+
+    def _products(self, iterate: Iterate) -> Products:
+        return self.lagrangian.products(iterate.x, iterate.anchors, iterate.sigmas)
+
+    def update(self, carry: _Carry, draw: Draw) -> _Carry:
+        state, is_rough, known = carry.state, None, None
+        if self.is_tall:
+            is_rough = state.idle == 0
+            known = either(
+                ~carry.are_current, lambda: self._products(state.iterate), lambda: carry.products
+            )
+        iterate, move, distance = state.iterate.improved(self.lagrangian, None, is_rough, known)
         is_finite = tree.every(jnp.isfinite, (iterate.x, iterate.slopes))
         iterate = tree.where(is_finite, iterate, state.iterate)
         has_moved = is_finite & (move.gain + distance > 64 * move.noise)
         u = self.lagrangian.dual(self.problem, iterate.slopes, state.u)
         idle = jnp.where(has_moved, 0, state.idle + 1)
-        return SemismoothNewtonState(iterate, u, state.time + 1, idle)
+        state = SemismoothNewtonState(iterate, u, state.time + 1, idle)
+        # Updated products drift by rounding, which only a rough step can ignore.
+        return _Carry(state, known and move.products, has_moved & (iterate.inner_steps > 0))
