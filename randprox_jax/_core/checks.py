@@ -154,13 +154,14 @@ def require_scalar(name: str, value: Any) -> None:
 
 def require_count(name: str, value: Any, least: int = 1) -> int:
     """A whole number that shapes the program, and so must be known now."""
-    if isinstance(value, jax.core.Tracer):
+    wanted = f"{name} must be a Python integer of at least {least}"
+    if not is_concrete(value):
         raise ValueError(
-            f"{name} must be a Python integer of at least {least}, got a traced value. It shapes "
-            "the program, so `jit`, `vmap` and a sweep cannot vary it: loop over it in Python."
+            f"{wanted}, got a traced value. It shapes the program, so `jit`, `vmap` and a sweep "
+            "cannot vary it: loop over it in Python."
         )
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a Python integer of at least {least}, got {value!r}")
+        raise ValueError(f"{wanted}, got {value!r}")
     return int(value)
 
 

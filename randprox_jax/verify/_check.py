@@ -98,7 +98,11 @@ def check(
     )
     count = start_count(inequality, outcomes)
     starts, others = (Polar.random(generator, n, chart.scales) for n in (count, _RANDOM_STATES))
-    found = jax.device_get(search(inequality, outcomes, starts, others, search_key))
+
+    def worst_states(searched: Inequality) -> State:
+        return jax.device_get(search(searched, outcomes, starts, others, search_key))
+
+    found = worst_states(inequality)
     knows_invariants = claim.is_built_in or claim.declares_invariants
     if x0 is None and u0 is None and float(setting.first_value) <= allowance.at(0.0):
         start = _member(found, count + int(np.argmin(np.abs(others.log_distance))))
@@ -120,14 +124,12 @@ def check(
         gaps += unsearched_parts(claim, states, draws)
         is_suspect = not knows_invariants and evidence.violates[origins != "runs"].any()
         if is_suspect and (confined := to_reachable(claim, chart, start, draws, generator)):
-            within = Inequality(claim, confined, *numbers)
-            found = jax.device_get(search(within, outcomes, starts, others, search_key))
+            found = worst_states(Inequality(claim, confined, *numbers))
             states, evidence = judge(found, Allowance(*map(float, confined.allowance)))
             gaps.append(UNREACHED)
     if not (gaps or evidence.violates.any()):
         # Where curvature fades, as that of a logistic loss does, the ratio is worst at infinity.
-        found = jax.device_get(search(farther(inequality), outcomes, starts, others, search_key))
-        far = (*judge(found, allowance), origins)
+        far = (*judge(worst_states(farther(inequality)), allowance), origins)
         is_new = far[1].counts & (origins != "runs")
         states, evidence, origins = jax.tree.map(
             lambda near, far: np.concatenate([near, far[is_new]]), (states, evidence, origins), far
