@@ -64,4 +64,4 @@ def forget_traces_of_helpers() -> None:
         if type(own) is jitted and str(getattr(own, "__module__", "")).startswith(_HELPERS):
             own.clear_cache()
         elif type(own) is FunctionType and str(own.__module__).startswith(_LOOPS):
-            jax.jit(own).clear_cache()
+            jitted.clear_cache(jax.jit(own))
