@@ -7,6 +7,7 @@ from ._central_path import center, central_pair
 from ._certificates import proofs
 from ._check import OptimalityCheck, Residual, Trial, finite_objective
 from ._costs import (
+    full_metric_cost,
     is_newton_cheap,
     is_newton_worthwhile,
     is_plain_denoising,
@@ -48,6 +49,7 @@ __all__ = [
     "default_rtol",
     "estimate_error",
     "finite_objective",
+    "full_metric_cost",
     "is_newton_cheap",
     "is_newton_worthwhile",
     "is_plain_denoising",

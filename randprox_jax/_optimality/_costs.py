@@ -19,6 +19,8 @@ _NONZERO, _ENTRY, _PASS = 8, 16, 10_000
 _MOST_UNKNOWNS, _MOST_ENTRIES = 2048, 1 << 24
 # A Newton step is cheap if it costs at most so many passes.
 _CHEAP = 64
+# A dense metric is formed and factorized anew after about so many steps.
+_CYCLE = 32
 # Beyond this length, first-order steps suit a problem that only first differences couple.
 _SHORT_SIGNAL = 128
 # Plain denoising suits them from this length on: it is strongly convex, and its gap is a bound.
@@ -41,6 +43,13 @@ def newton_cost(structure: Structure) -> float:
         return math.inf
     forming = sum(_forming_cost(term, unknowns) for term in terms)
     return (forming + unknowns**3 / 6 / _MATRIX_SPEEDUP + 8 * unknowns**2) / pass_cost(structure)
+
+
+def full_metric_cost(structure: Structure) -> float:
+    """The passes that a dense metric adds to a step: a product, and a share of its renewal."""
+    unknowns, rows = structure.unknowns, tree.size(structure.problem.dual_like)
+    renewal = unknowns**2 * (rows + 2 * unknowns) / _MATRIX_SPEEDUP
+    return (unknowns**2 + renewal / _CYCLE) / pass_cost(structure)
 
 
 def is_newton_cheap(structure: Structure) -> bool:

@@ -11,7 +11,12 @@ from .._core import dtypes, tree
 from .._core.devices import is_spread
 from .._core.shapes import leading_length
 from .._core.sizes import count_numbers
-from .._optimality import is_newton_cheap, is_newton_worthwhile, newton_cost, pass_cost
+from .._optimality import (
+    full_metric_cost,
+    is_newton_cheap,
+    is_newton_worthwhile,
+    newton_cost,
+)
 from ..functions import unscaled
 from ..gradients import has_stated_terms, term_count
 from ..operators import Sparse, holds_data
@@ -26,8 +31,8 @@ _SOME_COLUMNS = 512
 _MANY_UNLIKE_TERMS, _HEAVY = 16, 1 << 15
 # Up to this many unknowns, a factorization costs less than the loop around it.
 _FEW_UNKNOWNS, _TINY = 128, 32
-# A product with a full metric may cost so many passes, and the metric have so many rows.
-_METRIC_PASSES, _MOST_FOR_METRIC, _MOST_DENSE_ENTRIES = 16, 1024, 1 << 24
+# On hard data a full metric divides the steps by about this, so each may cost so many passes.
+_METRIC_PASSES, _MOST_FOR_METRIC, _MOST_DENSE_ENTRIES = 8, 1024, 1 << 24
 # Sampling rows beats a Newton step that costs more than so many passes.
 _SAMPLED_PASSES = 24
 # A prox is expensive if it costs as much as this many steps without it.
@@ -107,7 +112,7 @@ class Case(Structure):
         unknowns, rows = self.unknowns, tree.size(self.problem.dual_like)
         if unknowns > _MOST_FOR_METRIC or (unknowns > _TINY and self.is_local):
             return False
-        is_cheap = unknowns**2 <= _METRIC_PASSES * pass_cost(self)
+        is_cheap = unknowns <= _FEW_UNKNOWNS or full_metric_cost(self) <= _METRIC_PASSES
         return is_cheap and unknowns * rows <= _MOST_DENSE_ENTRIES
 
     @functools.cached_property

@@ -274,3 +274,22 @@ def test_an_f_that_is_not_finite_at_zero_starts_in_the_domain_of_g():
     counts = np.array([1.0, 2.0, 5.0])
     problem = rp.Problem(lambda x: -counts @ jnp.log(x), fn.Simplex(), like=3)
     np.testing.assert_allclose(rp.solve(problem).x, counts / 8, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "metric"),
+    [
+        ("deblurring", (10, 10), "factorized"),
+        ("deblurring", (24, 24), "diagonal"),
+        ("square-root lasso", (100, 800), "diagonal"),
+        ("square-root lasso", (300, 400), "factorized"),
+    ],
+)
+def test_a_full_metric_is_taken_only_where_its_factorizations_are_cheap(model, shape, metric):
+    def bind(data):
+        if model == "deblurring":
+            return rp.Auto().bind(rp.models.tv_deblurring(data, np.ones((3, 3)) / 9, 0.1))
+        return rp.Auto().bind(rp.models.square_root_lasso(data, data[:, 0], 0.1))
+
+    stepper = jax.eval_shape(bind, jax.ShapeDtypeStruct(shape, np.float64))
+    assert f"{metric} metric" in stepper.method_name
