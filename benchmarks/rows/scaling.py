@@ -1,9 +1,9 @@
 """How the time of a pass and the memory of a solve grow with the data.
 
-A pass is a deterministic step of `Auto`, with its share of the checks. Its time is the median
-difference between a solve and one of no steps just before it. Memory is the compiler's account of
-the whole solve, with its data and its set-up: that of the process would hide the growth behind what
-JAX itself takes.
+A pass is a step of one of `Auto`'s first-order methods, with its share of the checks. Its time is
+the median difference between a solve and one of no steps just before it. Memory is the compiler's
+account of the whole solve, with its data and its set-up: that of the process would hide the growth
+behind what JAX itself takes.
 """
 
 import statistics
@@ -41,6 +41,13 @@ def sparse(size, random):
 
 def lasso(A, random):
     import randprox_jax as rp
+    from randprox_jax.solvers import deterministic_method
+
+    class FirstOrder(rp.Solver):
+        """`Auto` gives the wider ones working sets, whose step is a whole smaller solve."""
+
+        def bind(self, problem):
+            return deterministic_method(problem, False)
 
     b = random.normal(size=A.shape[0])
     weight = SPARSITY * abs(b @ A).max()
@@ -50,7 +57,7 @@ def lasso(A, random):
         u = residual * min(1, weight / abs(residual @ A).max())
         return (residual @ residual / 2 + weight * abs(x).sum()) / (b @ u - u @ u / 2) - 1
 
-    return rp.models.lasso(A, b, weight), gap
+    return rp.models.lasso(A, b, weight), FirstOrder(), gap
 
 
 def stencil(size, random):
@@ -64,7 +71,8 @@ def stencil(size, random):
     def gap(x, u):
         return tv_denoising.objective(x, image) / tv_denoising.dual_objective(u, image) - 1
 
-    return rp.models.tv_denoising(image, tv_denoising.WEIGHT), gap, 7 * image.nbytes
+    problem = rp.models.tv_denoising(image, tv_denoising.WEIGHT)
+    return problem, rp.Auto(factorize=False), gap, 7 * image.nbytes
 
 
 class Case:
@@ -77,11 +85,10 @@ class Case:
 
         @jax.jit
         def solve(problem, steps):
-            solver = rp.Auto(factorize=False)
             solution = rp.solve(problem, solver, rtol=0, max_steps=steps, throw=False)
             return solution.x, solution.u, solution.stats.steps
 
-        self.problem, self.gap, self.traffic = make(size, np.random.default_rng(0))
+        self.problem, solver, self.gap, self.traffic = make(size, np.random.default_rng(0))
         self.solve = solve.lower(self.problem, PASSES).compile()
         memory = self.solve.memory_analysis()
         parts = ("argument", "temp", "output")
