@@ -13,7 +13,7 @@ import scipy.sparse
 import randprox_jax as rp
 from randprox_jax import Auto, functions as fn, models, operators as op
 from randprox_jax.problem._curvature import curvatures
-from randprox_jax.solvers import deterministic_method
+from randprox_jax.solvers import Named, Then, deterministic_method
 from randprox_jax.solvers._tuning._scaling import equilibrate
 from tests.problems import PROBLEMS, A, B
 
@@ -293,3 +293,18 @@ def test_a_full_metric_is_taken_only_where_its_factorizations_are_cheap(model, s
 
     stepper = jax.eval_shape(bind, jax.ShapeDtypeStruct(shape, np.float64))
     assert f"{metric} metric" in stepper.method_name
+
+
+def test_the_second_method_costs_nothing_until_its_turn():
+    entered = []
+
+    class Watched(Named):
+        def run(self, state, key, steps, start=0):
+            jax.debug.callback(lambda count: entered.append(int(count)), steps)
+            return super().run(state, key, steps, start)
+
+    plain = rp.PDDY().bind(rp.Problem(fn.SquaredNorm([1.0, 0.1], [3.0, 5.0]), h=fn.L1Norm()))
+    both = Then(plain, Watched(plain, "watched"), 3)
+    for steps in (3, 5):
+        jax.block_until_ready(both.advance(both.init(), KEY, jnp.int32(steps)))
+    assert entered == [2]

@@ -154,7 +154,14 @@ class Then(Stepper):
         else:
             first, work = self.first.run(state.first, key, early * self.pass_length)
         state = self._after(state, first, early)
-        second, late_work = self.second.run(state.second, key, steps - early)
+
+        def late() -> tuple[State, Work]:
+            second, work = self.second.run(state.second, key, steps - early)
+            return second, tree.conform(work, Work.none())
+
+        # Out of a mere loop, XLA would hoist what the steps share, such as a Gram matrix, and
+        # form it although the second method never runs.
+        second, late_work = either(steps > early, late, lambda: (state.second, Work.none()))
         return ThenState(state.first, second, state.passes_left), tree.add(work, late_work)
 
     def _after(self, old: ThenState, first: State, passes: int | Index) -> ThenState:
