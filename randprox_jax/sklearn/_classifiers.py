@@ -1,4 +1,4 @@
-"""Linear classifiers. The loss is a sum over samples, times C."""
+"""Linear classifiers. The loss is a sum over samples."""
 
 from typing import Any, ClassVar
 
@@ -8,6 +8,7 @@ import scipy.special
 from jaxtyping import Array
 from sklearn import linear_model, svm
 from sklearn.linear_model._base import LinearClassifierMixin, SparseCoefMixin
+from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
@@ -34,18 +35,27 @@ class _Classifier(LinearClassifierMixin, SparseCoefMixin, Estimator):
 
 
 class LogisticRegression(_Classifier):
-    """C times the log loss, + l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2.
+    """The log loss + alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2). Set alpha or C = 1 / alpha.
 
     More than two classes share one multinomial model. The intercept is never penalized.
     """
 
-    _parameter_constraints: ClassVar = constraints_of(linear_model.LogisticRegression)
+    # scikit-learn 1.10 brought `alpha` and dropped `penalty`. Here both work with every version.
+    _parameter_constraints: ClassVar = (
+        constraints_of(linear_model.ElasticNet, "alpha")
+        | constraints_of(linear_model.LogisticRegression)
+        | {
+            "penalty": [StrOptions({"l1", "l2", "elasticnet", "deprecated"}), None],
+            "l1_ratio": [*constraints_of(linear_model.ElasticNet)["l1_ratio"], None],
+        }
+    )
 
     def __init__(
         self,
         penalty: str | None = "deprecated",
         *,
-        C: float = 1.0,
+        alpha: float = 1.0,
+        C: float | str = 1.0,
         l1_ratio: float | None = 0.0,
         dual: bool = False,
         tol: float = TOL,
@@ -59,7 +69,7 @@ class LogisticRegression(_Classifier):
         warm_start: bool = False,
         n_jobs: int | None = None,
     ):
-        self.penalty, self.C, self.l1_ratio = penalty, C, l1_ratio
+        self.penalty, self.alpha, self.C, self.l1_ratio = penalty, alpha, C, l1_ratio
         self.fit_intercept, self.class_weight = fit_intercept, class_weight
         self.max_iter, self.tol, self.warm_start, self.verbose = max_iter, tol, warm_start, verbose
         self.random_state, self.intercept_scaling = random_state, intercept_scaling
@@ -68,7 +78,7 @@ class LogisticRegression(_Classifier):
     def _fit(self, X: Any, y: np.ndarray, weights: Weights) -> None:
         labels, weights, by_class = self._encode(y, weights)
         ratio = {"l1": 1, "l2": 0}.get(self.penalty or "", self.l1_ratio or 0)
-        strength = 0 if self.penalty is None else 1 / self.C
+        strength = self._strength()
         terms = strength * (1 - ratio), strength * ratio, self.fit_intercept
         weights, previous = weights * by_class[labels], self._previous()
         if len(self.classes_) == 2:
@@ -82,6 +92,12 @@ class LogisticRegression(_Classifier):
             x[free] -= x[free].mean(axis=1, keepdims=True)
         self.coef_, self.intercept_ = self._split(np.atleast_2d(x.T))
         self.n_iter_ = np.array([steps])
+
+    def _strength(self) -> float:
+        inverse = 1.0 if isinstance(self.C, str) else self.C  # The one string is "deprecated".
+        if self.alpha != 1 and inverse != 1:
+            raise ValueError(f"Set alpha or C = 1 / alpha, not both: got {self.alpha} and {self.C}")
+        return 0 if self.penalty is None else self.alpha / inverse
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of each class's probability."""

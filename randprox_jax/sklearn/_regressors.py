@@ -41,14 +41,17 @@ class QuantileRegressor(Regressor):
 
 
 class PoissonRegressor(Regressor):
-    """The mean of exp(Xw + c) - y (Xw + c), + alpha |w|^2 / 2."""
+    """The mean of exp(Xw + c) - y (Xw + c), + alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2)."""
 
-    _parameter_constraints: ClassVar = constraints_of(linear_model.PoissonRegressor)
+    _parameter_constraints: ClassVar = constraints_of(
+        linear_model.ElasticNet, "l1_ratio"
+    ) | constraints_of(linear_model.PoissonRegressor)
 
     def __init__(
         self,
         *,
         alpha: float = 1.0,
+        l1_ratio: float = 0.0,
         fit_intercept: bool = True,
         solver: str = "lbfgs",
         max_iter: int | None = None,
@@ -56,13 +59,13 @@ class PoissonRegressor(Regressor):
         warm_start: bool = False,
         verbose: int = 0,
     ):
-        self.alpha, self.fit_intercept, self.solver = alpha, fit_intercept, solver
+        self.alpha, self.l1_ratio = alpha, l1_ratio
+        self.fit_intercept, self.solver = fit_intercept, solver
         self.max_iter, self.tol, self.warm_start, self.verbose = max_iter, tol, warm_start, verbose
 
     def _problem(self, X: Any, y: np.ndarray, weights: Weights, total: float) -> Problem:
-        return models.poisson_regression(
-            X, y, total * self.alpha, 0, self.fit_intercept, sample_weight=weights
-        )
+        l2, l1 = (total * self.alpha * share for share in (1 - self.l1_ratio, self.l1_ratio))
+        return models.poisson_regression(X, y, l2, l1, self.fit_intercept, sample_weight=weights)
 
     def predict(self, X: Any) -> np.ndarray:
         """The expected counts, exp(Xw + c)."""

@@ -56,7 +56,9 @@ def case(name, data, options, precise, marks=exhaustive, sparse=False):
 )
 def test_the_fit_is_that_of_scikit_learn(name, data, options, precise, sparse):
     X, y = data
-    theirs = original(name)(**options, **precise).fit(X, y, weights(y))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'C' was deprecated", FutureWarning)
+        theirs = original(name)(**options, **precise).fit(X, y, weights(y))
     X = scipy.sparse.csc_array(X) if sparse else X
     own = getattr(ours, name)(**options).fit(X, y, weights(y))
     for attribute in ("coef_", "intercept_", "alpha_", "mse_path_"):
@@ -101,6 +103,22 @@ TWINS = {
         TWO_WINES,
         lambda z, w, c, y, s: (
             2 * s @ cp.logistic(-margins(z, y)) + 0.6 * cp.norm1(w) + 0.2 * cp.sum_squares(w)
+        ),
+    ),
+    "logistic, by alpha": (
+        ours.LogisticRegression(alpha=4.0, l1_ratio=0.25),
+        TWO_WINES,
+        lambda z, w, c, y, s: (
+            s @ cp.logistic(-margins(z, y)) + cp.norm1(w) + 1.5 * cp.sum_squares(w)
+        ),
+    ),
+    "sparse Poisson": (
+        ours.PoissonRegressor(alpha=4.0, l1_ratio=0.75),
+        (DIABETES[0], DIABETES[1] // 50),
+        lambda z, w, c, y, s: (
+            s @ (cp.exp(z[:, 0]) - cp.multiply(y, z[:, 0])) / s.sum()
+            + 3 * cp.norm1(w)
+            + cp.sum_squares(w) / 2
         ),
     ),
     "hinge": (
@@ -172,8 +190,24 @@ def test_the_parameters_and_the_checks_are_those_of_scikit_learn(name):
     own, theirs = getattr(ours, name)(), (original(name) or linear_model.Lasso)()
     assert checks(own) >= checks(theirs)
     if original(name):
-        changed = {key for key, value in theirs.get_params().items() if getattr(own, key) != value}
-        assert changed <= {"tol", "max_iter"}
+        defaults = theirs.get_params()
+        changed = {key for key, value in defaults.items() if getattr(own, key) != value}
+        retired = {key for key, value in defaults.items() if value == "deprecated"}
+        assert changed - retired <= {"tol", "max_iter", "solver"}
+        own.set_params(**defaults)._validate_params()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"alpha": 2, "C": 3}, "not both"),
+        ({"alpha": -1}, "'alpha'"),
+        ({"penalty": "l3"}, "'penalty'"),
+    ],
+)
+def test_an_unclear_penalty_is_refused(options, words):
+    with pytest.raises(ValueError, match=words):
+        ours.LogisticRegression(**options).fit(*TWO_WINES)
 
 
 @exhaustive
