@@ -117,7 +117,9 @@ def passes_in_steps(function, *arguments):
 def test_a_copied_table_is_noticed():
     def step(i, carry):
         table, total = carry
-        return table.at[i].set(1.0), total + table[i + 1] * table[i]
+        # The old table is read where the new one says, so both must exist at once.
+        new = table.at[i].set(1.0)
+        return new, total + table[new[i + 1].astype(int)]
 
     assert passes_in_steps(lambda table: jax.lax.fori_loop(0, 9, step, (table, 0.0)), B)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx
+from flax import linen
 from sklearn.datasets import load_digits
 
 import randprox_jax as rp
@@ -38,7 +38,13 @@ def _equinox():
     return Dropping(network, eqx.nn.Dropout(0.5, inference=True), 1.5), lambda model, x: model(x)
 
 
+def _import_nnx():
+    # It uses JAX's private modules, so a new JAX can break its import until Flax follows.
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
 def _nnx():
+    nnx = _import_nnx()
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(64, 32, rngs=rngs), nnx.relu, nnx.Linear(32, 10, rngs=rngs))
     return model, lambda model, x: model(x)
@@ -109,8 +115,12 @@ def test_one_model_can_also_tell_the_shape():
         np.testing.assert_array_equal(problem.shaped_by(x0).start(x0)[0], np.ones((3, 3)))
 
 
-def test_what_cannot_be_trained_is_refused():
+def test_a_model_that_holds_a_key_is_refused():
+    nnx = _import_nnx()
     with pytest.raises(TypeError, match="random key"):
         problem_of(nnx.Dropout(0.5, rngs=nnx.Rngs(0)), None)
+
+
+def test_a_model_that_holds_integers_is_refused():
     with pytest.raises(TypeError, match="array of int"):
         problem_of(Dropping(_equinox()[0].network, None, jnp.arange(10)), None)
