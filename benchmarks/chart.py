@@ -29,8 +29,11 @@ def draw(bars: list[Bar], path: Path) -> None:
         else:
             _bar(warm, place, bar.comparison.warm, bar.comparison.spread)
             _bar(first, place, bar.comparison.first, None)
+    is_mixed = len({bar.run for bar in bars}) > 1
     labels = [
-        f"{bar.work}{f'  vs {bar.comparison.library}' if bar.comparison else ''}  [{bar.run}]"
+        bar.work
+        + (f"  vs {bar.comparison.library}" if bar.comparison else "")
+        + (f"  [{bar.run}]" if is_mixed else "")
         for bar in bars
     ]
     warm.set_yticks(range(len(bars)), labels, size=8)
@@ -46,8 +49,8 @@ def draw(bars: list[Bar], path: Path) -> None:
         ax.grid(axis="x", alpha=0.3)
         ax.spines[["top", "right"]].set_visible(False)
     canvas.supxlabel(
-        "Our time over the fastest peer's: below 1, in blue, we are faster. "
-        "In brackets, the run on the benchmark page.",
+        "Our time over the fastest peer's: below 1, in blue, we are faster."
+        + (" In brackets, the run on the benchmark page." if is_mixed else ""),
         size=9,
     )
     canvas.savefig(path, dpi=100)

@@ -73,7 +73,10 @@ def _peer_table(rows: dict[str, list[dict]], runs: list[dict]) -> list[str]:
             ratios = number(own.warm), _span(own.spread), number(own.first)
             body.append([work, _case(own), own.library, *ratios, run])
             work = ""
-    return _table(["work", "case", "fastest peer", "warm", "spread", "first call", "run"], body)
+    head = ["work", "case", "fastest peer", "warm", "spread", "first call", "run"]
+    if len({line[-1] for line in body}) == 1:
+        head, body = head[:-1], [line[:-1] for line in body]
+    return _table(head, body)
 
 
 def _randomization_table(results: list[dict] | None) -> list[str]:
@@ -116,7 +119,7 @@ def _run_table(runs: list[dict]) -> list[str]:
     for label, run in enumerate(runs, 1):
         body.append([str(label), *(run[field] for field in fields)])
         versions = [f"{name} {own}" for name, own in run["versions"].items() if name != "jax"]
-        sharing.setdefault(", ".join(versions) or "not recorded", []).append(str(label))
+        sharing.setdefault(", ".join(versions), []).append(str(label))
     notes = [f"- Versions in run {', '.join(own)}: {names}." for names, own in sharing.items()]
     return [*_table(["run", "date, UTC", "our version", "machine", "repeats"], body), "", *notes]
 

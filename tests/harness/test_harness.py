@@ -99,6 +99,13 @@ def test_publishing_a_row_keeps_the_others_with_their_run(tmp_path):
     assert (tmp_path / "benchmarks.png").exists()
 
 
+def test_a_table_from_one_run_has_no_column_for_it(tmp_path):
+    keep(tmp_path, "one", WIN)
+    table = report.blocks(keep(tmp_path, "other", WIN))["peers"]
+    assert "| spread | first call |\n" in table
+    assert "(#one) |  | peer | 0.25 | 0.25 to 0.25 | 3 |\n" in table
+
+
 def test_the_manual_shows_the_stored_results():
     rows = results.load(results.PUBLISHED)
     for page in (report.ROOT / "docs").glob("*.md"):
