@@ -122,4 +122,5 @@ class SemismoothNewton(SecondOrder):
         idle = jnp.where(has_moved, 0, state.idle + 1)
         state = SemismoothNewtonState(iterate, u, state.time + 1, idle)
         # Updated products drift by rounding, which only a rough step can ignore.
-        return _Carry(state, known and move.products, has_moved & (iterate.inner_steps > 0))
+        products = move.products if self.is_tall else None
+        return _Carry(state, products, has_moved & (iterate.inner_steps > 0))
