@@ -175,7 +175,7 @@ def _distinct_rows(
 ) -> tuple["scipy.sparse.csr_array", HostVector, HostVector]:
     """A matrix A, with the `sources` and `factors` for which Kx = factors * (Ax, x)[sources]."""
     lengths, starts = np.diff(K.indptr), K.indptr[:-1]
-    leading = np.where(lengths > 0, np.append(K.data, 0)[starts], 0)
+    leading = np.where(lengths > 0, np.pad(K.data, (0, 1))[starts], 0)
     is_long = (lengths > 1) & (np.bincount(used, minlength=len(lengths)) > 0)
     long = np.flatnonzero(is_long)
     A = K[long]
@@ -191,7 +191,7 @@ def _distinct_rows(
         differs = excess.max(axis=1).toarray().ravel() > 0
         twins[later[differs]] = later[differs]
     is_first = twins == own
-    sources = np.count_nonzero(is_first) + np.append(K.indices, 0)[starts].astype(np.intp)
+    sources = np.count_nonzero(is_first) + np.pad(K.indices, (0, 1))[starts].astype(np.intp)
     sources[long] = (np.cumsum(is_first) - 1)[twins]
     leading[long] /= leading[long[twins]]
     return (A if is_first.all() else A[is_first]), sources, leading
