@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
     Attributes:
         norm: the 2-norm of the residual.
         size: the 2-norm of its terms.
-        excess: the norm as a multiple of the tolerance.
+        excess: the residual as a multiple of the tolerance, in the test that it fails by more.
         stretch: how much longer the next trial's step should be, to keep rounding out of the way.
         only_vanished: whether it is met only because its terms have vanished.
     """
@@ -86,10 +86,12 @@ class Tolerance(Checked):
             residual.value,
             residual.terms,
         )
-        is_small = (norm + residual.rounding <= allowed) & (tree.squared_norm(relative) <= 1)
+        by_entry = tree.squared_norm(relative)
+        is_small = (norm + residual.rounding <= allowed) & (by_entry <= 1)
         has_vanished = size + residual.rounding <= jnp.minimum(self.rtol, 100 * epsilon) * data_size
         stretch = safe_divide(16 * residual.rounding, jnp.maximum(allowed, norm / 100), 1)
         excess = safe_divide(norm, allowed, jnp.where(norm == 0, 0, jnp.inf))
+        excess = jnp.maximum(excess, jnp.sqrt(by_entry))
         is_met = (is_small | has_vanished) & jnp.isfinite(size)
         return Verdict(is_met, norm, size, excess, stretch, has_vanished & ~is_small)
 
