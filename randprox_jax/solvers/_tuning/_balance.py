@@ -14,8 +14,8 @@ from ..._core.sizes import energy, full, inverted, typical
 from ..._core.types import Index, Scalar, Step, Vector
 
 # Ill-conditioning amplifies rounding, so a movement tells nothing below this share of the point.
-# In float32 the tolerance is so near to rounding that only well-matched steps can reach it.
-_NOISE = {"float64": 4e-10, "float32": 2e-3}
+# It is eps^0.6.
+_NOISE = {"float64": 4e-10, "float32": 7e-5}
 # One restart changes a step by at most this factor. The limit shrinks over so many restarts, with
 # logarithms that have a finite sum: the steps then converge, and with them the method.
 _MOST_CHANGE = 100.0

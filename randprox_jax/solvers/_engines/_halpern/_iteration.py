@@ -33,6 +33,7 @@ from ..._work import Work
 from ._guard import Guard
 from ._metric import Metric, Point, Tuning
 from ._model import Model
+from ._rounding import DAMPED_RELAXATION, headroom, is_coarse
 from ._state import Cycle, HalpernState
 
 # Halpern's residual falls as 1/k, for which restarting at 1/e takes the fewest steps.
@@ -169,8 +170,9 @@ class Halpern(Stepper):
         return self._guarded(cycle, *at, self._anchored(cycle, time, at[0], image))
 
     def _anchored(self, cycle: Cycle, time: Index, point: Point, image: Point) -> Point:
+        most = DAMPED_RELAXATION if is_coarse(self.problem) else 2.0
         # With an explicit gradient step T is only 2/3-averaged, and may not be reflected in full.
-        relaxation = 2.0 if self.metric.f.is_quadratic else 1.5
+        relaxation = most if self.metric.f.is_quadratic else 1.5
         share = 1 / (time - cycle.start + 2).astype(self.problem.dtype)
         relaxed = tree.add_scaled(point, relaxation, tree.subtract(image, point))
         return tree.add_scaled(relaxed, share, tree.subtract(cycle.anchor, relaxed))
@@ -236,6 +238,10 @@ class Halpern(Stepper):
         imbalances = self.metric.imbalances(
             cycle.tuning, image._replace(x=size), change, curvature_met
         )
+        if is_coarse(self.problem):
+            model, zero = self._model, tree.zeros(point.x)
+            slope = model.gradient(cycle.correction, zero) if model else self.problem.f.grad(zero)
+            imbalances = jnp.fmin(imbalances, headroom(self.metric, cycle.tuning, image, slope))
         weights = rebalanced(cycle.tuning.weights, imbalances, cycle.number)
         tuning = cycle.tuning._replace(weights=weights)
         # A term whose multiplier stands still asks for ever shorter steps, but is in no hurry.
