@@ -1,4 +1,4 @@
-"""The interface of a method, and the tuned loop that every method inherits."""
+"""The interface of a method, and its defaults."""
 
 import abc
 import math
@@ -6,37 +6,28 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, TypeAlias
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._core import tree
 from .._core.checks import Checked, Requirement, require_count
 from .._core.derivatives import differentiated_as
 from .._core.devices import platform_of
 from .._core.draws import Draw, Outcomes, TooManyOutcomesError
 from .._core.precision import at_full_precision
 from .._core.types import Constant, Flag, Index, Numbers, Scalar, Step, Vector
-from .._core.xla.batching import true_unless_batched
 from .._core.xla.bursts import Reads
-from .._core.xla.loops import apply_by_cases, run_draws
-from .._core.xla.staging import entry_point, jit
+from .._core.xla.staging import entry_point
 from .._optimality import steps_to_next_check
 from ..problem import Blocks, Groups, Problem
 from ._guarantee import Guarantee
-from ._work import Work, is_stated, reported, steps_before
+from ._loops import run_in_chunks, run_rounds, run_steps, scan_steps
+from ._work import Work, reported
 
 State: TypeAlias = Any
 """A pytree of fixed structure, shapes and dtypes, with `.x` and `.u`."""
 
-# A chunk of draws holds about as many numbers as the state, so that a batch of tiny problems stays
-# tiny. Beside large data it holds at least the second of these, and otherwise the first.
-_FEWEST_DRAWN = (1 << 7, 1 << 12)
-_LONGEST_CHUNK = 1 << 14
-_MOST_STEPS = 2**31 - 2**16
 _PATIENCE = 1000
 
 
@@ -149,61 +140,20 @@ class Stepper(Checked):
         if not isinstance(steps, int):
             if not (eqx.is_array(steps) and jnp.issubdtype(steps.dtype, jnp.integer)):
                 raise ValueError(f"steps must be an integer, got {steps!r:.60}")
-            return _advance(self, state, key, steps)
+            return run_steps(self, state, key, steps)
         if steps < 0:
             raise ValueError(f"steps must be at least 0, got {steps}")
-        return differentiated_as(_scan_steps, _advance)(self, state, key, steps)
+        return differentiated_as(scan_steps, run_steps)(self, state, key, steps)
 
     def advance_rounds(self, state: State, key: PRNGKeyArray, rounds: int) -> State:
         """`advance`, for as many steps as lead to this many rounds between the clients."""
-        return _advance_rounds(
-            self, state, key, np.asarray(require_count("rounds", rounds), np.int32)
-        )
+        return run_rounds(self, state, key, np.asarray(require_count("rounds", rounds), np.int32))
 
     def run(
         self, state: State, key: PRNGKeyArray, steps: int | Index, start: int | Index = 0
     ) -> tuple[State, Work]:
         """`advance` from step number `start`, with the work it took, but for `caught_up`."""
-        length = self._chunk_length(state, key)
-        length = max(1, min(length, steps)) if isinstance(steps, int) else length
-        offsets = jnp.arange(length, dtype=jnp.int32)
-        longest = jnp.clip(self.longest_run, 1, length).astype(jnp.int32)
-
-        def run_chunk(position: tuple[Index, State, Work]) -> tuple[Index, State, Work]:
-            done, state, work = position
-            count = jnp.minimum(steps - done, longest).astype(jnp.int32)
-            draws = jax.vmap(lambda t: self.draw(jax.random.fold_in(key, t)))(
-                start + done + offsets
-            )
-            carry = run_draws(self.update, self.enter(state), draws, count, self.reads(draws))
-            after = self.leave(carry)
-            costs = jax.vmap(self.work, axis_size=length)(draws)
-            work = jax.tree.map(
-                lambda sum_, cost: sum_ + jnp.sum(cost.astype(sum_.dtype) * (offsets < count)),
-                work,
-                costs,
-            )
-            return done + count, tree.where(true_unless_batched(count > 0), after, state), work
-
-        if not self.is_random:
-            # With nothing to draw there is no reason to stop between chunks.
-            draws = self.draw(key)
-            carry = run_draws(self.update, self.enter(state), draws, jnp.asarray(steps))
-            cost = jax.tree.map(
-                lambda none, one: (none + one) * steps, Work.none(), self.work(draws)
-            )
-            return self.leave(carry), tree.conform(cost, Work.none())
-        position = (jnp.zeros((), jnp.result_type(steps, jnp.int32)), state, Work.none())
-        _, state, work = lax.while_loop(
-            lambda position: eqxi.unvmap_any(position[0] < steps), run_chunk, position
-        )
-        return state, work
-
-    def _chunk_length(self, state: State, key: PRNGKeyArray) -> int:
-        numbers = max(1, tree.size(jax.eval_shape(lambda: self.draw(key))))
-        data = tree.size(eqx.filter(self.problem, eqx.is_array))
-        budget = max(tree.size(state), _FEWEST_DRAWN[0], min(data // 16, _FEWEST_DRAWN[1]))
-        return min(max(1, budget // numbers), _LONGEST_CHUNK)
+        return run_in_chunks(self, state, key, steps, start)
 
     @property
     def is_random(self) -> bool:
@@ -327,33 +277,9 @@ class Stepper(Checked):
         return None
 
 
-@jit
-def _advance(stepper: Stepper, state: State, key: PRNGKeyArray, steps: int | Index) -> State:
-    return stepper.caught_up(stepper.run(state, key, steps)[0], key, steps)
-
-
-@jit
-def _advance_rounds(stepper: Stepper, state: State, key: PRNGKeyArray, rounds: Any) -> State:
-    if not is_stated(stepper.work_of_a_step.rounds):
-        raise ValueError(f"{stepper.method_name} states no rounds on this problem. Use `advance`.")
-
-    def rounds_at(t: Index) -> Any:
-        return stepper.with_traffic(stepper.work(stepper.draw(jax.random.fold_in(key, t)))).rounds
-
-    # The last step is a round, so no client lags behind.
-    return stepper.run(state, key, steps_before(rounds_at, rounds, jnp.int32(_MOST_STEPS)) + 1)[0]
-
-
 def is_built_in(definition: Any) -> bool:
     """Whether a class or a function is the library's own."""
     return definition.__module__.partition(".")[0] == __name__.partition(".")[0]
-
-
-def _scan_steps(stepper: Stepper, state: State, key: PRNGKeyArray, steps: int) -> State:
-    def step(t: Index, state: State) -> State:
-        return apply_by_cases(stepper.apply, state, stepper.draw(jax.random.fold_in(key, t)))
-
-    return lax.fori_loop(0, steps, step, state)
 
 
 Conditions: TypeAlias = tuple[Requirement, ...]
